@@ -1,0 +1,44 @@
+"""Parses the command line and turns refusals into one message and a non-zero exit."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import logging
+import signal
+import sys
+from collections.abc import Sequence
+
+from castnet_ros import __version__
+from castnet_ros.errors import CastnetError
+
+# Each is a module here with `configure` and `run`. They import what is heavy inside `run`.
+COMMANDS = ("simulate",)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `castnet` and return its exit status."""
+    parser = argparse.ArgumentParser("castnet", description="Motion prediction for road users.")
+    parser.add_argument("--version", action="version", version=f"castnet_ros {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = importlib.import_module(f"castnet_ros.cli.{name}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.configure(command)
+        command.set_defaults(run=module.run)
+    args = parser.parse_args(argv)
+    logging.basicConfig(format="castnet: %(message)s")
+    try:
+        args.run(args)
+    except (CastnetError, OSError) as error:
+        print(f"castnet: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def entry() -> None:
+    """The console script. SIGTERM unwinds as Ctrl-C does, so that no partial output is left."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(main())

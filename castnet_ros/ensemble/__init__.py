@@ -1,0 +1,1 @@
+"""The gate, fusion, and the Predictor that runs them."""

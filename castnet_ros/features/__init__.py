@@ -1,0 +1,1 @@
+"""Scenes as arrays: polylines, rasters and context signals."""

@@ -1,0 +1,1 @@
+"""Recordings, maps, message codecs and model bundles. Nothing here imports rclpy."""

@@ -1,0 +1,1 @@
+"""Plain data and geometry: frames, track history, road map and predictions."""

@@ -1,0 +1,144 @@
+"""What a tracker reports at one instant."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from castnet_ros.scene.geometry import Array, norm
+
+MAX_COORDINATE_M = 1e8
+MAX_SPEED_MPS = 200.0
+
+
+class ObjectClass(IntEnum):
+    """Kinds of road user, numbered as Autoware's labels are."""
+
+    UNKNOWN = 0
+    CAR = 1
+    TRUCK = 2
+    BUS = 3
+    TRAILER = 4
+    MOTORCYCLE = 5
+    BICYCLE = 6
+    PEDESTRIAN = 7
+
+
+# Length and width by class, for trackers that report no size.
+TYPICAL_SIZE_M = np.array(
+    [[2.0, 1.5], [4.5, 1.9], [7.5, 2.5], [11.5, 2.7], [9.0, 2.5], [2.1, 0.8], [1.8, 0.7], [0.7, 0.7]]
+)
+
+_OTHER_NAMES = {
+    ObjectClass.CAR: "vehicle van auto automobile taxi passenger suv parkedvehicle priorityvehicle",
+    ObjectClass.TRUCK: "lorry construction_vehicle truck_bus",
+    ObjectClass.BUS: "coach tram train",
+    ObjectClass.MOTORCYCLE: "motorcyclist motorbike moped",
+    ObjectClass.BICYCLE: "bike cyclist bicyclist",
+    ObjectClass.PEDESTRIAN: "person ped human walker animal pedestrian/bicycle",
+}
+_BY_NAME = {kind.name.lower(): kind for kind in ObjectClass}
+_BY_NAME |= {str(kind.value): kind for kind in ObjectClass}
+_BY_NAME |= {name: kind for kind, names in _OTHER_NAMES.items() for name in names.split()}
+
+
+def class_named(name: str) -> ObjectClass:
+    """The class that a data set's word or an Autoware label stands for, else UNKNOWN."""
+    return _BY_NAME.get(name.strip().lower(), ObjectClass.UNKNOWN)
+
+
+def is_motor_vehicle(object_class: Array) -> Array:
+    """True for cars, trucks, buses, trailers and motorcycles."""
+    return (object_class >= ObjectClass.CAR) & (object_class <= ObjectClass.MOTORCYCLE)
+
+
+_PER_OBJECT = ("track_id", "xy", "yaw", "velocity", "size", "object_class", "is_ego", "z", "is_target")
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """N tracked objects in a fixed frame of reference. Build one with `Frame.of`.
+
+    NaN in `yaw`, `velocity` or `size` means "not reported". NaN in `xy` marks a broken object.
+    """
+
+    time_s: float
+    track_id: Array  # (N,) str objects
+    xy: Array  # (N, 2) m
+    yaw: Array  # (N,) rad
+    velocity: Array  # (N, 2) m/s, in the fixed frame
+    size: Array  # (N, 2) length and width, m
+    object_class: Array  # (N,) ObjectClass
+    is_ego: Array  # (N,) bool
+    z: Array  # (N,) m
+    is_target: Array | None = None  # (N,) bool, where the recording names the rows to score
+
+    @classmethod
+    def of(
+        cls,
+        time_s: float,
+        track_id: Sequence[object] | Array,
+        xy: ArrayLike,
+        *,
+        yaw: ArrayLike = np.nan,
+        velocity: ArrayLike = np.nan,
+        size: ArrayLike = np.nan,
+        object_class: ArrayLike = ObjectClass.UNKNOWN,
+        is_ego: ArrayLike = False,
+        z: ArrayLike = 0.0,
+    ) -> Frame:
+        """Make a frame from ids and positions. Each other field takes one value or one per object."""
+        count = len(track_id)
+
+        def column(name: str, values: ArrayLike, dtype: type, *shape: int) -> Array:
+            result: Array = np.empty((count, *shape), dtype)
+            try:
+                if count:
+                    result[...] = values
+            except ValueError:
+                raise ValueError(f"{name} needs shape {result.shape}, not {np.shape(values)}") from None
+            return result
+
+        classes = column("object_class", object_class, np.int64)
+        return cls(
+            time_s=float(time_s),
+            track_id=np.array([str(name) for name in track_id], dtype=object),
+            xy=column("xy", xy, np.float64, 2),
+            yaw=column("yaw", yaw, np.float64),
+            velocity=column("velocity", velocity, np.float64, 2),
+            size=column("size", size, np.float64, 2),
+            object_class=np.where((classes >= 0) & (classes < len(ObjectClass)), classes, 0),
+            is_ego=column("is_ego", is_ego, np.bool_),
+            z=column("z", z, np.float64),
+        )
+
+    def __len__(self) -> int:
+        return len(self.track_id)
+
+    def select(self, rows: Array | slice, time_s: float | None = None) -> Frame:
+        """The frame with some of its objects."""
+        columns = [getattr(self, name) for name in _PER_OBJECT]
+        return Frame(
+            self.time_s if time_s is None else time_s,
+            *[None if column is None else column[rows] for column in columns],  # type: ignore[arg-type]
+        )
+
+    def joined(self, other: Frame) -> Frame:
+        """This frame followed by the objects of another. Target marks are not kept."""
+        columns = {n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _PER_OBJECT[:-1]}
+        return replace(self, is_target=None, **columns)
+
+    def usable(self) -> Array:
+        """Mask (N,) that leaves out NaN positions, infinite or absurd values, and repeats of an id."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            good = (norm(self.xy) < MAX_COORDINATE_M) & ~(norm(self.velocity) > MAX_SPEED_MPS)
+        good &= ~np.isinf(self.yaw) & ~np.isinf(self.size).any(axis=1)
+        if len(set(self.track_id)) < len(self):
+            rows = np.flatnonzero(good)
+            good[:] = False
+            good[rows[np.unique(self.track_id[rows], return_index=True)[1]]] = True
+        return good

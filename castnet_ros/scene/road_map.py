@@ -1,0 +1,62 @@
+"""A road map as plain data, in the metres of the tracks' fixed frame."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from castnet_ros.scene.geometry import Array, arc_length, norm, resample
+
+DEFAULT_LANE_WIDTH_M = 3.5
+
+Polygon = list[Array]  # the outer ring, then any holes; each (P, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Lane:
+    """A centre line (P, 2) in the driving direction. Successors that are None come from geometry."""
+
+    id: str
+    centre: Array
+    width_m: float = DEFAULT_LANE_WIDTH_M
+    successors: tuple[str, ...] | None = None
+    left: str | None = None
+    right: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class MapImage:
+    """Boolean masks (rows, columns) whose row 0, column 0 has its lower-left corner at `origin`."""
+
+    origin: tuple[float, float]
+    yaw: float
+    resolution_m: float
+    drivable: Array
+    road_dividers: Array | None = None
+    lane_dividers: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class RoadMap:
+    """Whatever is known of the road. Every part may be empty. Lanes count as drivable."""
+
+    lanes: list[Lane] = field(default_factory=list)
+    drivable: list[Polygon] = field(default_factory=list)
+    crosswalks: list[Polygon] = field(default_factory=list)
+    road_dividers: list[Array] = field(default_factory=list)
+    lane_dividers: list[Array] = field(default_factory=list)
+    image: MapImage | None = None
+
+
+def centre_and_width(left: Array, right: Array) -> tuple[Array, float]:
+    """The centre line and the median width between two borders that run the same way."""
+    longest_m = max(arc_length(left)[-1], arc_length(right)[-1])
+    count = int(np.clip(longest_m / 1.5, 2, 2000)) + 1
+    left, right = resample(left, count), resample(right, count)
+    return (left + right) / 2, float(np.median(norm(left - right)))
+
+
+def outline(left: Array, right: Array) -> Polygon:
+    """The area between two borders that run the same way."""
+    return [np.concatenate([left, right[::-1]])]

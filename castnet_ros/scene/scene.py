@@ -1,0 +1,76 @@
+"""The objects of the newest frame with their past, on a regular clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from castnet_ros.scene.geometry import Array, bearing, dot, norm, unit, wrap
+
+PAST_S = np.linspace(-3.0, 0.0, 31)
+FUTURE_S = np.linspace(0.5, 6.0, 12)
+STEP_S = 0.5
+MOVING_MPS = 0.6  # below this, the direction of a velocity is mostly noise
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """N objects over the H steps of `PAST_S`. Steps before a track began repeat its first value."""
+
+    time_s: float
+    track_id: Array  # (N,) str objects
+    object_class: Array  # (N,)
+    size: Array  # (N, 2) m
+    is_ego: Array  # (N,) bool
+    past_xy: Array  # (N, H, 2) m
+    past_velocity: Array  # (N, H, 2) m/s
+    past_yaw: Array  # (N, H) rad: where the nose points
+    valid: Array  # (N, H) bool
+    has_velocity: Array  # (N,) bool: reported rather than estimated
+    has_yaw: Array  # (N,) bool: reported rather than estimated
+    rows: Array  # (N,) each object's row in the frame
+
+    def __len__(self) -> int:
+        return len(self.track_id)
+
+    @property
+    def xy(self) -> Array:
+        """Present positions (N, 2)."""
+        return self.past_xy[:, -1]
+
+    @property
+    def velocity(self) -> Array:
+        """Present velocities (N, 2)."""
+        return self.past_velocity[:, -1]
+
+    @property
+    def yaw(self) -> Array:
+        """Present headings (N,)."""
+        return self.past_yaw[:, -1]
+
+    @property
+    def speed(self) -> Array:
+        """Present speeds (N,)."""
+        return norm(self.velocity)
+
+    @property
+    def age_s(self) -> Array:
+        """Seconds of history (N,), up to the 3 s that are kept."""
+        return -PAST_S[self.valid.argmax(axis=1)]
+
+    @property
+    def reversing(self) -> Array:
+        """Mask (N,) of objects that move tail first."""
+        return dot(self.velocity, unit(self.yaw)) < -MOVING_MPS / 2
+
+    @property
+    def course(self) -> Array:
+        """The direction (N,) of travel: the heading, turned round for those that reverse.
+
+        Where the heading is far from a clear velocity, the velocity wins.
+        """
+        axis = self.yaw + np.pi * self.reversing
+        motion = bearing(self.velocity)
+        crabbing = (self.speed > 3 * MOVING_MPS) & (np.abs(wrap(motion - axis)) > 0.6)
+        return wrap(np.where(crabbing, motion, axis))

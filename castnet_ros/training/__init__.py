@@ -1,0 +1,1 @@
+"""Simulation, samples, the training loop and recipes."""
