@@ -1,0 +1,81 @@
+"""Finds recordings, and tells their format and their map."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+from castnet_ros.errors import CastnetError
+from castnet_ros.formats.maps import map_beside, read_map
+from castnet_ros.formats.recordings import commonroad, track_table
+from castnet_ros.formats.recordings.recording import Recording
+from castnet_ros.formats.text import first_bytes
+
+
+class Format(Protocol):
+    """A module that reads one kind of recording."""
+
+    def matches(self, path: Path) -> bool: ...
+
+    def read(self, path: Path) -> list[Recording]: ...
+
+
+FORMATS: tuple[Format, ...] = (commonroad, track_table)
+_KNOWN = (
+    "a ROS 2 bag, a track table (columns time_s, track_id, x, y), or an Argoverse 2, CommonRoad, "
+    "NGSIM or INTERACTION file"
+)
+
+
+def _format_of(path: Path) -> Format | None:
+    return next((candidate for candidate in FORMATS if candidate.matches(path)), None)
+
+
+def _search(path: Path, visited: set[Path]) -> Iterator[Path]:
+    if path.resolve() in visited:
+        return
+    visited.add(path.resolve())
+    # An empty file beside a recording is only a fault if its name says that it is one.
+    ignorable = path.is_file() and not path.stat().st_size and path.suffix.lower() in (".txt", ".xml")
+    if not ignorable and _format_of(path):
+        yield path
+    elif path.is_dir():
+        for child in sorted(path.iterdir()):
+            if not child.name.startswith("."):
+                yield from _search(child, visited)
+
+
+def find_sources(inputs: Iterable[str | Path]) -> list[Path]:
+    """The files and bags that hold recordings. Each input must give at least one."""
+    sources: dict[Path, Path] = {}
+    for path in map(Path, inputs):
+        if not path.is_dir():
+            first_bytes(path, 1)
+        found = list(_search(path, set()))
+        if not found:
+            cause = "holds no recording" if path.is_dir() else "is not a kind of recording that castnet reads"
+            raise CastnetError(f"{path}: {cause}. Give {_KNOWN}.")
+        sources |= {source.resolve(): source for source in found}
+    return list(sources.values())
+
+
+def read_source(source: Path, map_file: Path | None = None) -> list[Recording]:
+    """The recordings in one file or bag. `map_file` overrides a `map.*` beside it, and that its own."""
+    reader = _format_of(source)
+    assert reader is not None
+    recordings = reader.read(source)
+    map_file = map_file or map_beside(source)
+    return [replace(r, road_map=partial(read_map, map_file)) for r in recordings] if map_file else recordings
+
+
+def read_recordings(*inputs: str | Path, map_file: str | Path | None = None) -> Iterator[Recording]:
+    """Every recording in some files, bags or folders. A name that repeats gets its path in front."""
+    names: set[str] = set()
+    for source in find_sources(inputs):
+        for recording in read_source(source, Path(map_file) if map_file else None):
+            name = f"{source}:{recording.name}" if recording.name in names else recording.name
+            names.add(name)
+            yield replace(recording, name=name)

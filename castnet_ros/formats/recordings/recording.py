@@ -1,0 +1,39 @@
+"""A recording of any format, as a stream of events."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from castnet_ros.scene.camera import CameraImage
+from castnet_ros.scene.frame import Frame
+from castnet_ros.scene.road_map import RoadMap
+
+Event = Frame | RoadMap | CameraImage
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One drive. Its file is read piece by piece, each time that `events` is called."""
+
+    name: str
+    source: Path
+    stream: Callable[[], Iterator[Event]]
+    road_map: Callable[[], RoadMap] | None = None  # a map from a file, which replaces any in the stream
+
+    def events(self) -> Iterator[Event]:
+        """Frames, maps and camera images, in the order in which a vehicle would get them."""
+        if self.road_map is not None:
+            yield self.road_map()
+        for event in self.stream():
+            if self.road_map is None or not isinstance(event, RoadMap):
+                yield event
+
+
+def name_for(path: Path) -> str:
+    """A recording's name: the folder's for a bag or a file called `tracks`, else the file's stem."""
+    path = path.resolve() if path.name in ("", "..") else path.absolute()
+    if path.is_dir():
+        return path.name
+    return path.parent.resolve().name if path.stem.lower() == "tracks" else path.stem

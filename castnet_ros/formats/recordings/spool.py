@@ -1,0 +1,109 @@
+"""Turns rows in any order into recordings, by way of a temporary file so that memory stays flat."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from castnet_ros.errors import CastnetError
+from castnet_ros.formats.recordings.recording import Recording, name_for
+from castnet_ros.scene.frame import Frame, class_named
+from castnet_ros.scene.geometry import Array
+
+Columns = dict[str, Array]  # by the track table's names
+
+NUMBERS = ("time_s", "x", "y", "yaw", "vx", "vy", "length", "width")
+FLAGS = ("is_ego", "is_target")
+TEXTS = ("recording", "track_id", "class")
+_ROW = np.dtype([(n, "f8") for n in NUMBERS] + [(n, "i4") for n in TEXTS] + [(n, "?") for n in FLAGS])
+_CHUNK = 20_000
+
+
+class _Spool:
+    """Rows sorted by recording and time. Only a table that is not in that order is held in memory."""
+
+    def __init__(self, path: Path, batches: Iterable[Columns]) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 - open for as long as its recordings live
+        weakref.finalize(self, self._file.close)
+        self._codes: dict[str, dict[str, int]] = {name: {} for name in TEXTS}
+        self._has_targets = False
+        counts, ordered, previous = np.zeros(0, np.int64), True, np.zeros(0, _ROW)
+        for columns in batches:
+            rows = self._pack(columns)
+            if not np.isfinite(rows["time_s"]).all():
+                raise CastnetError(f"{path}: a row has no finite time. Fill it in or remove the row.")
+            recent = np.concatenate([previous, rows])
+            step = np.diff(recent["recording"])
+            ordered &= bool(((step > 0) | ((step == 0) & (np.diff(recent["time_s"]) >= 0))).all())
+            added = np.bincount(rows["recording"], minlength=len(counts))
+            counts, previous = np.pad(counts, (0, len(added) - len(counts))) + added, recent[-1:]
+            self._file.write(rows.tobytes())
+        self._file.flush()
+        if not counts.sum():
+            raise CastnetError(f"{path}: holds no tracked object. Export it again with its rows.")
+        if not ordered:
+            rows = self._read(0, int(counts.sum()))
+            self._file.seek(0)
+            self._file.write(rows[np.lexsort((rows["time_s"], rows["recording"]))].tobytes())
+            self._file.flush()
+        self.spans = dict(zip(self._codes["recording"], pairwise([0, *np.cumsum(counts)]), strict=True))
+        self._ids = np.array(list(self._codes["track_id"]), dtype=object)
+        self._classes = np.array([class_named(name) for name in self._codes["class"]], np.int64)
+
+    def _pack(self, columns: Columns) -> Array:
+        rows = np.zeros(len(columns["time_s"]), _ROW)
+        self._has_targets |= "is_target" in columns
+        for name in NUMBERS:
+            rows[name] = columns.get(name, np.nan)
+        for name in FLAGS:
+            rows[name] = columns.get(name, False)
+        for name, codes in self._codes.items():
+            rows[name] = [codes.setdefault(text, len(codes)) for text in columns.get(name, [""])]
+        return rows
+
+    def _read(self, start: int, stop: int) -> Array:
+        size = _ROW.itemsize
+        pieces = [
+            os.pread(self._file.fileno(), min(_CHUNK, stop - first) * size, first * size)
+            for first in range(start, stop, _CHUNK)
+        ]
+        return np.frombuffer(b"".join(pieces), _ROW)
+
+    def frames(self, start: int, stop: int) -> Iterator[Frame]:
+        rows = np.zeros(0, _ROW)
+        for first in range(start, stop, _CHUNK):
+            rows = np.concatenate([rows, self._read(first, min(first + _CHUNK, stop))])
+            cuts = [0, *(np.flatnonzero(np.diff(rows["time_s"])) + 1)]
+            if first + _CHUNK >= stop:
+                cuts.append(len(rows))
+            chunk = Frame(
+                time_s=np.nan,
+                track_id=self._ids[rows["track_id"]],
+                xy=np.column_stack([rows["x"], rows["y"]]),
+                yaw=rows["yaw"],
+                velocity=np.column_stack([rows["vx"], rows["vy"]]),
+                size=np.column_stack([rows["length"], rows["width"]]),
+                object_class=self._classes[rows["class"]],
+                is_ego=rows["is_ego"],
+                z=np.zeros(len(rows)),
+                is_target=rows["is_target"] if self._has_targets else None,
+            )
+            for begin, end in pairwise(cuts):
+                yield chunk.select(slice(begin, end), float(rows["time_s"][begin]))
+            rows = rows[cuts[-1] :]  # the last frame may go on in the next chunk
+
+
+def recordings_of(path: Path, batches: Iterable[Columns]) -> list[Recording]:
+    """The recordings in batches of rows. Every row is checked before the first frame is given."""
+    spool = _Spool(path, batches)
+    return [
+        Recording(name or name_for(path), path, partial(spool.frames, int(start), int(stop)))
+        for name, (start, stop) in spool.spans.items()
+    ]

@@ -1,0 +1,29 @@
+"""Our own track table, as CSV or Parquet."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from castnet_ros.formats.recordings.recording import Recording
+from castnet_ros.formats.recordings.spool import FLAGS, NUMBERS, TEXTS, recordings_of
+from castnet_ros.formats.recordings.tabular import Layout, column_names, read_columns
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
+_LAYOUT = Layout(
+    dict.fromkeys(NUMBERS, float) | dict.fromkeys(FLAGS, bool) | dict.fromkeys(TEXTS, str),
+    required=("time_s", "track_id", "x", "y"),
+)
+
+
+def matches(path: Path) -> bool:
+    """True for what is meant as a track table, even if it lacks a column, so that `read` says which."""
+    if path.suffix.lower() not in SUFFIXES:
+        return False
+    names = set(column_names(path, _LAYOUT))
+    is_prediction = {"mode", "probability"} <= names
+    return path.stem.lower() == "tracks" or (len(names & set(_LAYOUT.required)) >= 2 and not is_prediction)
+
+
+def read(path: Path) -> list[Recording]:
+    """One recording, or one for each value of the `recording` column."""
+    return recordings_of(path, read_columns(path, _LAYOUT))

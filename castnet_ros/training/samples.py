@@ -1,0 +1,147 @@
+"""Training samples, built by playing recordings through the vehicle's own history and features."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import zlib
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from castnet_ros.errors import CastnetError
+from castnet_ros.features.agents import agent_features
+from castnet_ros.features.map_index import NO_MAP, index_of
+from castnet_ros.features.signals import context_signals
+from castnet_ros.formats.atomic import atomic
+from castnet_ros.formats.recordings import find_sources, read_source
+from castnet_ros.formats.recordings.recording import Recording
+from castnet_ros.scene.frame import Frame
+from castnet_ros.scene.future import Lookahead
+from castnet_ros.scene.geometry import Array, norm, to_local
+from castnet_ros.scene.history import History
+from castnet_ros.scene.road_map import RoadMap
+from castnet_ros.scene.scene import FUTURE_S, Scene
+from castnet_ros.training.workers import run_jobs
+
+_VERSION = 1  # of the features: a change makes cached samples stale
+_TILES = 400  # city-wide maps are visited in no order
+_HALF = ("neighbours", "neighbour_attributes", "routes")
+_MAX_ACCELERATION_MPS2 = 12.0
+
+Samples = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Which objects become samples. Every share depends on the past alone, so futures stay unbiased."""
+
+    every_s: float = 1.0
+    min_future_s: float = 3.0
+    still_share: float = 0.15  # of objects that have not moved
+    moving_share: float = 1.0
+    clock_rates: tuple[float, ...] = (1.0,)  # each recording is played at each rate
+
+
+def _choose(scene: Scene, future: Array, sampling: Sampling, rng: np.random.Generator) -> Array:
+    still = (norm(scene.xy - scene.past_xy[:, 0]) < 1.5) & (scene.speed < 1.5) & (scene.age_s > 0)
+    share = np.where(still, sampling.still_share, sampling.moving_share)
+    share = np.where(scene.age_s > 0, share, np.minimum(share, 2 * sampling.still_share) / 3)
+    known = ~np.isnan(future[:, np.searchsorted(FUTURE_S, sampling.min_future_s), 0])
+    bend = norm(np.diff(np.concatenate([scene.xy[:, None], future], axis=1), 2, axis=1)) / FUTURE_S[0] ** 2
+    jumps = (bend > _MAX_ACCELERATION_MPS2).any(axis=1)  # the tracker swapped two objects
+    return np.flatnonzero(known & ~jumps & (rng.random(len(scene)) < share))
+
+
+def _play(recording: Recording, rate: float, sampling: Sampling) -> Iterator[Samples]:
+    rng = np.random.default_rng(zlib.crc32(recording.name.encode()))
+    history, lookahead, index, due_s = History(), Lookahead(), NO_MAP, -np.inf
+    events = (
+        replace(e, time_s=e.time_s / rate, velocity=e.velocity * rate) if isinstance(e, Frame) else e
+        for e in recording.events()
+    )
+    for event in lookahead.follow(events):
+        if isinstance(event, RoadMap):
+            index = index_of(event, _TILES)
+        if not isinstance(event, Frame):
+            continue
+        history.update(event)
+        if event.time_s * rate < due_s:
+            continue
+        due_s = event.time_s * rate + sampling.every_s - 1e-3
+        scene = history.scene()
+        future = lookahead.future(scene.track_id)
+        if len(rows := _choose(scene, future, sampling, rng)):
+            samples = agent_features(scene, index, rows)
+            yield samples | {name: samples[name].astype(np.float16) for name in _HALF} | {
+                "future": to_local(future[rows], scene.xy[rows], scene.course[rows]).astype(np.float32),
+                "signals": np.repeat(context_signals(scene, index)[None], len(rows), axis=0),
+                "time_s": np.full(len(rows), event.time_s),
+                "clock_rate": np.full(len(rows), rate, np.float32),
+            }
+
+
+def _build(sampling: Sampling, job: tuple[Path, Path]) -> None:
+    source, target = job
+    cv2.setNumThreads(1)
+    parts: list[Samples] = []
+    recordings = read_source(source)
+    for number, recording in enumerate(recordings):
+        for rate in sampling.clock_rates:
+            for part in _play(recording, rate, sampling):
+                parts.append(part | {"recording": np.full(len(part["future"]), number, np.int32)})
+    with atomic(target) as scratch:
+        scratch.mkdir()
+        for name in parts[0] if parts else ():
+            np.save(scratch / f"{name}.npy", np.concatenate([part[name] for part in parts]))
+        (scratch / "names.json").write_text(json.dumps([recording.name for recording in recordings]))
+
+
+def _folder(source: Path, sampling: Sampling, cache: Path) -> Path:
+    files = sorted(source.iterdir()) if source.is_dir() else [source]
+    files += sorted(source.parent.glob("map.*"))
+    state = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    return cache / hashlib.sha256(repr((_VERSION, state, asdict(sampling))).encode()).hexdigest()[:20]
+
+
+class SampleSet:
+    """The samples of some recordings. Rasters stay on disk, where processes share their pages."""
+
+    def __init__(self, inputs: list[Path], sampling: Sampling, cache: Path, workers: int | None = None) -> None:
+        jobs = [(source, _folder(source, sampling, cache)) for source in find_sources(inputs)]
+        run_jobs(partial(_build, sampling), [job for job in jobs if not job[1].exists()], "samples", workers)
+        folders = [folder for _, folder in jobs if (folder / "future.npy").exists()]
+        if not folders:
+            raise CastnetError(
+                f"{inputs[0]}: no track goes on for {sampling.min_future_s:g} s. Train on longer recordings."
+            )
+        self.names: list[str] = []
+        numbers = []
+        for folder in folders:
+            numbers.append(np.load(folder / "recording.npy") + len(self.names))
+            self.names += json.loads((folder / "names.json").read_text())
+        self.arrays: Samples = {
+            file.stem: np.concatenate([np.load(folder / file.name) for folder in folders])
+            for file in folders[0].glob("*.npy")
+            if file.stem != "raster"
+        } | {"recording": np.concatenate(numbers)}
+        self._rasters = [np.asarray(np.load(folder / "raster.npy", mmap_mode="r")) for folder in folders]
+        self._starts = np.cumsum([0, *map(len, self._rasters)])
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def held_out(self, share: float = 0.05) -> Array:
+        """Mask of the samples in a fixed share of the recordings, for checks that touch no test split."""
+        chosen = np.array([zlib.crc32(name.encode()) % 1000 < 1000 * share for name in self.names])
+        return chosen[self.arrays["recording"]]
+
+    def take(self, rows: Array) -> Samples:
+        """Some samples, as `agent_features` with their `future` (N, 12, 2) and more."""
+        files = np.searchsorted(self._starts, rows, side="right") - 1
+        rasters = [self._rasters[f][row] for f, row in zip(files, rows - self._starts[files], strict=True)]
+        return {name: values[rows] for name, values in self.arrays.items()} | {"raster": np.stack(rasters)}
