@@ -7,17 +7,15 @@ from pathlib import Path
 
 from castnet_ros.cli.options import add_seed, add_workers, positive
 
-_MIX = ["town", "suburb", "town", "motorway", "town", "suburb", "roundabout", "town", "suburb", "car_park"]
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="gets one folder per episode")
     parser.add_argument(
         "--network",
         nargs="+",
-        default=_MIX,
+        default=[],
         metavar="KIND|FILE",
-        help=f"SUMO network files, or kinds to generate: {', '.join(dict.fromkeys(_MIX))} (default: a mix)",
+        help="SUMO network files, or kinds to generate: town, suburb, motorway, roundabout, car_park (default: a mix)",
     )
     parser.add_argument("--episodes", type=positive(int), help="SUMO runs (default: one for each network)")
     parser.add_argument("--drives", type=positive(int), default=20, help="recordings per episode (default 20)")
@@ -28,16 +26,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from functools import partial
-
-    from castnet_ros.training.simulation.episode import Episode, simulate_into
-    from castnet_ros.training.workers import run_jobs
+    from castnet_ros.training.simulation.episode import plan_episodes, simulate_all
 
     left_hand = None if args.side is None else args.side == "left"
-    episodes = [
-        Episode(args.network[n % len(args.network)], (args.seed, n), args.drives, args.seconds, left_hand)
-        for n in range(args.episodes or len(args.network))
-    ]
-    missing = [episode for episode in episodes if not (args.out / episode.name).exists()]
-    run_jobs(partial(simulate_into, args.out), missing, "simulating", args.workers)
-    print(f"{args.out}: {len(missing)} new episodes, {len(episodes) - len(missing)} were there already")
+    episodes = plan_episodes(args.network, args.episodes, args.seed, args.drives, args.seconds, left_hand)
+    new = simulate_all(episodes, args.out, args.workers)
+    print(f"{args.out}: {new} new episodes, {len(episodes) - new} were there already")

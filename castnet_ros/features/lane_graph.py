@@ -95,6 +95,7 @@ class LaneGraph:
         direction = self._direction[points]
         agreement = dot(direction, unit(course)[:, None])
         cost = np.where(agreement > 0.4, distance + 8 * (1 - agreement), np.inf)
+        distance = np.minimum(distance, 2 * _SEARCH_M)
         aside = cross(direction, xy[:, None] - self._xy[points])
         rows, starts, costs = np.arange(len(xy)), [], []
         for _ in range(_STARTS):

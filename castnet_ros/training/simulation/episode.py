@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +26,11 @@ from castnet_ros.training.simulation.district import choose_district, read_netwo
 from castnet_ros.training.simulation.extras import add_extras
 from castnet_ros.training.simulation.networks import GENERATORS, generate
 from castnet_ros.training.simulation.tracker import Tracker, observe
+from castnet_ros.training.workers import run_jobs
 
 _WARM_UP_S = 20.0
 _ATTEMPTS = 4
+_MIX = ("town", "suburb", "town", "motorway", "town", "suburb", "roundabout", "town", "suburb", "car_park")
 
 
 @dataclass(frozen=True)
@@ -135,3 +139,26 @@ def simulate_into(parent: Path, episode: Episode) -> Path:
         pyarrow.parquet.write_table(pa.concat_tables(tables), scratch / "tracks.parquet")
         (scratch / "map.geojson").write_text(to_geojson(_placed(road_map, mirror)), encoding="utf-8")
     return parent / episode.name
+
+
+def plan_episodes(
+    networks: Sequence[str] = (),
+    episodes: int | None = None,
+    seed: int = 0,
+    drives: int = 20,
+    seconds: float = 20.0,
+    left_hand: bool | None = None,
+) -> list[Episode]:
+    """Episodes that take the networks in turn; with none named, a mix of generated ones."""
+    networks = networks or _MIX
+    return [
+        Episode(networks[n % len(networks)], (seed, n), drives, seconds, left_hand)
+        for n in range(episodes or len(networks))
+    ]
+
+
+def simulate_all(episodes: list[Episode], parent: Path, workers: int | None) -> int:
+    """Simulate the episodes that `parent` does not hold yet, and give their number."""
+    missing = [episode for episode in episodes if not (parent / episode.name).exists()]
+    run_jobs(partial(simulate_into, parent), missing, "simulating", workers)
+    return len(missing)

@@ -1,0 +1,84 @@
+"""What every network has in common: a stem, named branches, and hypotheses as their output."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+
+GENERAL = "general"
+STEPS = 12
+
+Batch = dict[str, Tensor]  # `agent_features`, and in training the `future`
+Encoding = tuple[Tensor, ...]
+
+
+class Hypotheses(NamedTuple):
+    """M paths for each of N objects, in each object's own frame."""
+
+    xy: Tensor  # (N, M, 12, 2) m
+    logits: Tensor  # (N, M)
+    spread: Tensor  # (N, M, 12, 3): log sigma x, log sigma y, correlation
+
+    def covariance(self) -> Tensor:
+        """Covariances (N, M, 12, 3) as xx, xy, yy."""
+        sigma = self.spread[..., :2].exp()
+        x, y = sigma[..., 0], sigma[..., 1]
+        return torch.stack([x * x, x * y * self.spread[..., 2], y * y], dim=-1)
+
+
+class Branch(nn.Module):
+    """Turns the stem's encoding into hypotheses."""
+
+    def forward(self, encoding: Encoding, modes: int) -> Hypotheses:
+        """Hypotheses from which the best `modes` paths can be made. There may be more or fewer."""
+        raise NotImplementedError
+
+    def prepare(self, futures: Callable[[int], Tensor]) -> None:
+        """Called once before training from scratch, with a way to draw any number of true futures."""
+
+    def loss(self, encoding: Encoding, future: Tensor) -> Tensor:
+        """The training loss against true futures (N, 12, 2), which are NaN where unknown."""
+        raise NotImplementedError
+
+
+class Network(nn.Module):
+    """A stem that runs once, and branches of which only the chosen ones run."""
+
+    def __init__(self, stem: nn.Module, general: Branch) -> None:
+        super().__init__()
+        self.stem = stem
+        self.branches = nn.ModuleDict({GENERAL: general})
+
+    def branch(self, name: str) -> Branch:
+        """The branch of a context, or the general one if that context has none."""
+        return cast(Branch, self.branches[name if name in self.branches else GENERAL])
+
+    def add_branch(self, name: str) -> Branch:
+        """Start a context's branch as a copy of the general one."""
+        self.branches[name] = copy.deepcopy(self.branches[GENERAL])
+        return self.branch(name)
+
+
+def mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    """Two linear layers with a ReLU between them."""
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs))
+
+
+def readout(inputs: int, outputs: int) -> nn.Linear:
+    """An output layer that starts near zero. The optimiser tells it from hidden layers by its type."""
+    layer = Readout(inputs, outputs)
+    with torch.no_grad():
+        layer.weight *= 0.1
+        layer.bias.zero_()
+    return layer
+
+
+class Readout(nn.Linear):
+    """A linear layer whose result is float32 under mixed precision too."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(input).float()

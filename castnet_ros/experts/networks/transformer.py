@@ -1,0 +1,190 @@
+"""An agent-centred transformer over history, neighbours, lane routes and a map crop."""
+
+from __future__ import annotations
+
+from itertools import accumulate
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from castnet_ros.experts.networks import inputs
+from castnet_ros.experts.networks.base import STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
+from castnet_ros.experts.networks.paths import Spread, integrate, path_errors, spread_loss, winner_loss
+from castnet_ros.features.map_tiles import CROP_BEHIND_M, CROP_CELL_M, CROP_SHAPE
+
+# The best five paths are not the five likeliest of ten, so each count has queries of its own.
+MODE_SETS = (1, 5, 6, 3, 10)
+_SET_WEIGHTS = (0.6, 1.0, 1.0, 0.15, 0.35)
+_MAIN_SETS = 3  # the others are trained on a quarter of each batch, which saves a third of the time
+_LEAD_WEIGHT = 0.06  # draws each set's first mode to the middle, as planners read one path alone
+_STARTS = tuple(accumulate(MODE_SETS, initial=0))
+_HEADS = 4
+_PATCH = 4
+_PROBES = (1, 3, 5, 7, 9, 11)  # the steps at which a proposal looks at the map under it
+
+
+class _MapEncoder(nn.Module):
+    """A crop as 4 x 3 tokens."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.patches = nn.Linear(_PATCH * _PATCH * 4, 32)
+        self.layers = nn.Sequential(
+            nn.ReLU(),
+            nn.Conv2d(32, 64, 3, 2, 1),
+            nn.ReLU(),
+            nn.Conv2d(64, 64, 3, 1, 1),
+            nn.ReLU(),
+            nn.Conv2d(64, width, 3, 2, 1),
+        )
+        self.place = nn.Parameter(0.2 * torch.randn(CROP_SHAPE[0] * CROP_SHAPE[1] // 256, width))
+
+    def forward(self, raster: Tensor) -> Tensor:
+        rows, columns = (side // _PATCH for side in CROP_SHAPE)
+        patches = raster.reshape(-1, rows, _PATCH, columns, _PATCH * 4).transpose(2, 3).flatten(3)
+        device = raster.device.type
+        kind = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else self.patches.weight.dtype
+        cells = functional.linear(patches.to(kind), self.patches.weight / 100, self.patches.bias)
+        grid: Tensor = self.layers(cells.permute(0, 3, 1, 2))
+        return grid.permute(0, 2, 3, 1).flatten(1, 2) + self.place
+
+
+class _Block(nn.Module):
+    """Queries attend to keys and values that are projected once for all the blocks that use them."""
+
+    def __init__(self, width: int, hidden: int) -> None:
+        super().__init__()
+        self.query = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width))
+        self.out = nn.Linear(width, width)
+        self.feed = nn.Sequential(nn.LayerNorm(width), mlp(width, hidden, width))
+
+    def forward(self, x: Tensor, keys: Tensor, values: Tensor, bias: Tensor) -> Tensor:
+        query = self.query(x).unflatten(-1, (_HEADS, -1)).transpose(1, 2)
+        weights = (query @ keys.transpose(2, 3) * keys.shape[-1] ** -0.5 + bias).softmax(dim=-1)
+        x = x + self.out((weights @ values).transpose(1, 2).flatten(2))
+        return x + self.feed(x)
+
+
+class _Stem(nn.Module):
+    def __init__(self, width: int, depth: int) -> None:
+        super().__init__()
+        self.own = mlp(inputs.OWN, 2 * width, width)
+        self.neighbours = mlp(inputs.NEIGHBOUR, width, width)
+        self.routes = mlp(inputs.ROUTE, width, width)
+        self.map = _MapEncoder(width)
+        self.whole_map = nn.Linear(len(self.map.place) * width, width)
+        self.summary = nn.Sequential(nn.LayerNorm(3 * width), mlp(3 * width, 2 * width, width))
+        self.relate = nn.Linear(width, width)
+        self.tokens = nn.Sequential(nn.LayerNorm(width), mlp(width, width, width))
+        self.memory = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 2 * width))
+        self.blocks = nn.ModuleList(_Block(width, 4 * width) for _ in range(depth))
+
+    def forward(self, batch: Batch) -> Encoding:
+        neighbours, has_neighbour = inputs.neighbour_vectors(batch)
+        routes, has_route = inputs.route_vectors(batch)
+        own, cells = self.own(inputs.own_vector(batch)).float(), self.map(batch["raster"])
+        routes = self.routes(routes)
+        best_route = routes[:, 0] * has_route[:, :1]
+        own = own + self.summary(torch.cat([own, best_route, self.whole_map(cells.relu().flatten(1))], dim=-1))
+
+        tokens = torch.cat([self.neighbours(neighbours), routes, cells], dim=1)
+        tokens = tokens + self.tokens(tokens + self.relate(own)[:, None])
+        present = functional.pad(torch.cat([has_neighbour, has_route], dim=1).float(), (0, cells.shape[1]), value=1)
+        bias = (present[:, None, None] - 1) * 1e4
+        memory = self.memory(tokens).unflatten(-1, (2, _HEADS, -1)).permute(2, 0, 3, 1, 4).contiguous()
+        (keys, values), agent = memory.unbind(), own[:, None]
+        for block in self.blocks:
+            agent = block(agent, keys, values, bias)
+        return agent, keys, values, bias, inputs.velocity_of(batch), batch["raster"], batch["routes"]
+
+
+def _map_under(xy: Tensor, raster: Tensor) -> Tensor:
+    """What the crop shows (N, M, P * 10) at (N, M, P, 2) points, and how that changes to their left."""
+    rows, columns = CROP_SHAPE
+    row, column = (xy[..., 0] + CROP_BEHIND_M) / CROP_CELL_M, xy[..., 1] / CROP_CELL_M + columns / 2
+    inside = ((row >= 0) & (row < rows) & (column >= 1) & (column < columns - 1))[..., None]
+    cell = row.clamp(0, rows - 1).long() * columns + column.clamp(1, columns - 2).long()
+    cell = cell + (torch.arange(len(xy), device=xy.device) * (rows * columns))[:, None, None]
+    cells = raster.reshape(-1, 4)
+    right, here, left = (cells[cell + shift].float() / 128 for shift in (-1, 0, 1))
+    behind = cells[(cell - columns).clamp(min=0)][..., :1].float() / 128
+    return (torch.cat([here, left - right, 2 * (here[..., :1] - behind), inside.float()], dim=-1) * inside).flatten(2)
+
+
+def _route_beside(xy: Tensor, routes: Tensor) -> Tensor:
+    """The sideways step (N, M, P * 2) from (N, M, P, 2) points to the route that suits each path best."""
+    starts = routes[:, :, :-1, :2]
+    steps = routes[:, :, 1:, :2] - starts
+    middles = (starts + steps / 2).flatten(1, 2)
+    points = xy.flatten(1, 2)
+    squared = torch.baddbmm(middles.square().sum(dim=-1)[:, None], points, middles.transpose(1, 2), alpha=-2)
+    nearest = squared.unflatten(2, starts.shape[1:3]).argmin(dim=-1)  # (N, M * P, R)
+    lines = torch.cat([starts, steps / (steps.square().sum(dim=-1, keepdim=True).sqrt() + 1e-3)], dim=-1)
+    line = lines.gather(2, nearest.transpose(1, 2)[..., None].expand(-1, -1, -1, 4))  # (N, R, M * P, 4)
+    offset = points[:, None] - line[..., :2]
+    left = line[..., 2] * offset[..., 1] - line[..., 3] * offset[..., 0]
+    step = torch.stack([left * line[..., 3], -left * line[..., 2]], dim=-1).unflatten(2, xy.shape[1:3])
+    cost = left.abs().unflatten(2, xy.shape[1:3]).sum(dim=-1) + 1e4 * (1 - routes[:, :, :1, 2])
+    best = cost.argmin(dim=1)[:, None, :, None, None].expand(-1, 1, -1, *xy.shape[2:])
+    return torch.asinh(step.gather(1, best)[:, 0].flatten(2))  # zero with no route, as its lines are
+
+
+class _Decoder(Branch):
+    """Mode queries propose paths, look at the map along them, and correct them."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.queries = nn.Parameter(0.7 * torch.randn(_STARTS[-1], width))
+        self.propose = _Block(width, 2 * width)
+        self.proposal = nn.Sequential(nn.LayerNorm(width), readout(width, STEPS * 3))
+        self.look = nn.Linear(len(_PROBES) * 13, width)
+        self.others = nn.Linear(width, width)
+        self.refine = _Block(width, 2 * width)
+        self.norm = nn.LayerNorm(width)
+        self.correction, self.score, self.spread = readout(width, STEPS * 3), readout(width, 1), Spread(width)
+
+    def _decode(self, encoding: Encoding, first: int, last: int) -> tuple[Tensor, Hypotheses]:
+        """The proposals and the final hypotheses of the mode sets from `first` to `last`."""
+        agent, keys, values, bias, velocity, raster, routes = encoding
+        x = self.propose(agent + self.queries[_STARTS[first] : _STARTS[last + 1]], keys, values, bias)
+        change = self.proposal(x)
+        proposal = integrate(change, velocity)
+        with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
+            points = proposal[:, :, _PROBES[0] :: 2]
+            seen = torch.cat([points.flatten(2) / 25, _map_under(points, raster), _route_beside(points[:, :, 1::2], routes)], -1)
+        x = x + self.look(seen)
+        sets = x.split(MODE_SETS[first : last + 1], dim=1)
+        others = self.others(torch.stack([each.mean(dim=1) for each in sets], dim=1))
+        x = torch.cat([each + others[:, n, None] for n, each in enumerate(sets)], dim=1)
+        x = self.norm(self.refine(x, keys, values, bias))
+        return proposal, Hypotheses(integrate(change + self.correction(x), velocity), self.score(x)[..., 0], self.spread(x))
+
+    def forward(self, encoding: Encoding, modes: int) -> Hypotheses:
+        if modes <= max(MODE_SETS):
+            number = MODE_SETS.index(min(count for count in MODE_SETS if count >= modes))
+            return self._decode(encoding, number, number)[1]
+        every = self._decode(encoding, 0, len(MODE_SETS) - 1)[1]
+        return every._replace(logits=torch.cat([s.log_softmax(dim=1) for s in every.logits.split(MODE_SETS, 1)], 1))
+
+    def _loss(self, encoding: Encoding, future: Tensor, first: int, last: int) -> Tensor:
+        proposal, final = self._decode(encoding, first, last)
+        early, errors = path_errors(proposal, future), path_errors(final.xy, future)
+        total, winners = future.new_zeros(()), []
+        for number in range(first, last + 1):
+            start = _STARTS[number] - _STARTS[first]
+            modes = slice(start, start + MODE_SETS[number])
+            loss, winner = winner_loss(errors[:, modes], final.logits[:, modes])
+            loss = loss + 0.3 * early[:, modes].gather(1, winner).mean() + _LEAD_WEIGHT * errors[:, start].mean()
+            total = total + _SET_WEIGHTS[number] * loss
+            winners.append(winner + start)
+        return total + sum(_SET_WEIGHTS[first : last + 1]) * spread_loss(final, torch.cat(winners, dim=1), future)
+
+    def loss(self, encoding: Encoding, future: Tensor) -> Tensor:
+        rest = self._loss(tuple(each[::4] for each in encoding), future[::4], _MAIN_SETS, len(MODE_SETS) - 1)
+        return (self._loss(encoding, future, 0, _MAIN_SETS - 1) + rest) / sum(_SET_WEIGHTS)
+
+
+def transformer(width: int = 96, depth: int = 2) -> Network:
+    """The network of the experts `transformer` and `castnet`."""
+    return Network(_Stem(width, depth), _Decoder(width))

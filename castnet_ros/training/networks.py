@@ -1,0 +1,89 @@
+"""Trains a predicting network: its stem on everything, then a branch on each context."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from castnet_ros.ensemble.contexts import Contexts
+from castnet_ros.experts.networks.base import GENERAL, Batch, Branch, Network
+from castnet_ros.experts.networks.catalogue import NETWORKS, build, load_weights, weights_of
+from castnet_ros.formats.bundle import Part
+from castnet_ros.scene.geometry import Array
+from castnet_ros.training.loop import Task, fit
+from castnet_ros.training.mixture import Pool, batches, training_rows
+from castnet_ros.training.recipe import Plan
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the parts of one training run share."""
+
+    pools: list[Pool]
+    contexts: Contexts
+    checkpoints: Path
+    device: torch.device
+    seed: int = 0
+    min_branch_samples: int = 3000
+
+    def identity(self, config: object, start: dict[str, Array]) -> str:
+        """A digest of the data, a network's settings and its starting weights."""
+        data = [(p.name, len(p.samples), p.source.share, p.source.augmentation) for p in self.pools]
+        digest = hashlib.sha256(repr((data, config)).encode())
+        for key in sorted(start):
+            digest.update(start[key].tobytes())
+        return digest.hexdigest()
+
+
+def _without_contexts(weights: dict[str, Array]) -> dict[str, Array]:
+    return {k: v for k, v in weights.items() if not k.startswith("branches.") or k.startswith(f"branches.{GENERAL}.")}
+
+
+def _train_branch(name: str, network: Network, context: str, rows: list[Array], plan: Plan, job: Job) -> float:
+    assert plan.branches is not None
+    identity = job.identity([context, *map(len, rows)], weights_of(network.branch(GENERAL)))
+    branch: Branch = network.add_branch(context)
+
+    def loss(batch: Batch) -> Tensor:
+        with torch.no_grad():
+            encoding = network.stem(batch)
+        return branch.loss(encoding, batch["future"])
+
+    task = Task(f"{name}: {context}", branch, batches(job.pools, rows), loss, identity)
+    return fit(task, plan.branches, job.checkpoints / f"{name}.{context}.pt", job.seed)
+
+
+def train_network(name: str, plan: Plan, start: Part | None, job: Job, kind: str | None = None) -> Part:
+    """Train the network `kind`, which is `name` unless given, from scratch or from a bundle's part."""
+    torch.manual_seed(job.seed)
+    config = start.config if start else plan.config
+    network = build(NETWORKS[kind or name], config, f"the recipe's {name}")
+    draw, first = batches(job.pools, training_rows(job.pools)), _without_contexts(start.weights) if start else {}
+    if start:
+        load_weights(network, first, f"the bundle's {name}")
+    else:
+        network.branch(GENERAL).prepare(lambda count: draw(count, np.random.default_rng(job.seed))["future"])
+    network.to(job.device)
+
+    def loss(batch: Batch) -> Tensor:
+        return network.branch(GENERAL).loss(network.stem(batch), batch["future"])
+
+    task = Task(f"{name}: stem", network, draw, loss, job.identity(config, first))
+    cpu_s = fit(task, plan.schedule, job.checkpoints / f"{name}.stem.pt", job.seed)
+    branch_samples = {}
+    for number, context in enumerate(job.contexts.names if plan.branches else ()):
+        rows = training_rows(job.pools, number)
+        if (count := sum(map(len, rows))) >= job.min_branch_samples:
+            cpu_s += _train_branch(name, network, context, rows, plan, job)
+            branch_samples[context] = count
+    training = {
+        "samples_seen": plan.schedule.steps * plan.schedule.batch,
+        "branch_samples": branch_samples,
+        "cpu_s": round(cpu_s),
+    }
+    return Part(config, weights_of(network), training)

@@ -1,0 +1,96 @@
+"""A recipe: the data and the schedules that make a bundle. `config/recipes` holds the shipped ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from castnet_ros.errors import CastnetError
+from castnet_ros.experts.networks.catalogue import NETWORKS
+from castnet_ros.formats.text import malformed, read_yaml
+from castnet_ros.resources import resource
+from castnet_ros.training.augment import Augmentation
+from castnet_ros.training.loop import Schedule
+from castnet_ros.training.samples import Sampling
+
+Settings = TypeVar("Settings")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Recordings to train on: files under the data folder, or simulation runs."""
+
+    share: float = 1.0  # of each batch
+    inputs: tuple[str, ...] = ()
+    simulate: tuple[dict[str, Any], ...] = ()  # the arguments of `plan_episodes`
+    credit: str = ""
+    hold_out: float = 0.04
+    sampling: Sampling = field(default_factory=Sampling)
+    augmentation: Augmentation = field(default_factory=Augmentation)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to train one part of a bundle."""
+
+    schedule: Schedule
+    config: dict[str, Any] = field(default_factory=dict)
+    branches: Schedule | None = None  # for each context, once the stem is trained
+    stills: tuple[str, ...] = ()  # folders of labelled pictures, for the camera head
+    credit: str = ""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that `castnet train` does."""
+
+    name: str
+    parts: dict[str, Plan]
+    data: dict[str, Source] = field(default_factory=dict)
+    terms: str = ""
+    start: str | None = None  # the bundle whose weights training starts from
+    min_branch_samples: int = 3000
+
+
+_NESTED: dict[str, type] = {
+    "sampling": Sampling,
+    "augmentation": Augmentation,
+    "schedule": Schedule,
+    "branches": Schedule,
+}
+
+
+def _settings(kind: type[Settings], given: dict[str, Any]) -> Settings:
+    """A dataclass from YAML, with unknown keys refused and numbers given their declared type."""
+    types = {each.name: str(each.type) for each in fields(kind)}  # type: ignore[arg-type]
+    values = {}
+    for key, value in given.items():
+        if key not in types:
+            raise ValueError(f"`{key}` is none of {', '.join(types)}")
+        if key in _NESTED:
+            value = _settings(_NESTED[key], value)
+        elif types[key] in ("int", "float"):
+            value = int(value) if types[key] == "int" else float(value)
+            if not value >= (types[key] == "int"):
+                raise ValueError(f"`{key}` cannot be {value}")
+        elif types[key].startswith("tuple"):
+            value = tuple(value) if isinstance(value, list) else (value,)
+        values[key] = value
+    return kind(**values)
+
+
+def read_recipe(recipe: str) -> Recipe:
+    """Read a recipe's file, or a shipped recipe by its name."""
+    shipped = {path.stem: path for path in sorted(resource("config", "recipes").glob("*.yaml"))}
+    path = shipped.get(recipe, Path(recipe))
+    if not path.exists():
+        raise CastnetError(f"{recipe}: no such recipe. Name a YAML file, or one of {', '.join(shipped)}.")
+    document = read_yaml(path)
+    with malformed(path, "recipe"):
+        known = [*NETWORKS, "gate", "camera"]
+        if unknown := [name for name in document["parts"] if name not in known]:
+            raise ValueError(f"the part `{unknown[0]}` is none of {', '.join(known)}")
+        parts = {name: _settings(Plan, plan) for name, plan in document["parts"].items()}
+        data = {name: _settings(Source, source) for name, source in document.get("data", {}).items()}
+        return _settings(Recipe, {"name": path.stem} | document | {"parts": parts, "data": data})

@@ -1,0 +1,27 @@
+# The default bundle. Paths are relative to the folder that --data names.
+terms: >-
+  Any use. Trained on simulation and on NGSIM alone. Credit the sources below when you pass it on.
+data:
+  simulation:
+    share: 0.95
+    simulate:
+      - {episodes: 180, seed: 1}
+      - {episodes: 48, seed: 2, networks: ["road_networks/*/*.net.xml*"]}
+    credit: >-
+      SUMO traffic on generated road networks and on six real ones (EPL-2.0, DLR; MIT, LuST by
+      Codeca et al.; roads ODbL, OpenStreetMap contributors)
+    hold_out: 0.02
+    sampling: {every_s: 1.5, still_share: 0.06, moving_share: 0.85}
+    augmentation: {no_lanes: 0.3}
+  ngsim:
+    share: 0.05
+    inputs: [ngsim/train]
+    credit: NGSIM (CC BY-SA; US FHWA, converted by TU Munich, Althoff et al.; roads ODbL)
+    hold_out: 0
+    sampling: {every_s: 0.5, min_future_s: 2.0, still_share: 0.5}
+    augmentation: {scale: 0.2}
+parts:
+  transformer:
+    config: {width: 96, depth: 2}
+    schedule: {steps: 9000, batch: 192, learning_rate: 0.002}
+    branches: {steps: 200, batch: 192, learning_rate: 0.0003}
