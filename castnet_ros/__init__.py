@@ -1,1 +1,40 @@
+"""Motion prediction for road users. `__all__` is the public API, which docs/python.md describes."""
+
+from __future__ import annotations
+
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+__path__ = pkgutil.extend_path(__path__, __name__)  # so that a checkout finds the generated `msg`
 __version__ = "0.1.0"
+__all__ = ["CameraImage", "CastnetError", "Frame", "ObjectClass", "Prediction", "Predictor", "RoadMap", "read_map", "read_recordings"]
+
+if TYPE_CHECKING:
+    from castnet_ros.ensemble.predictor import Predictor
+    from castnet_ros.errors import CastnetError
+    from castnet_ros.formats.maps import read_map
+    from castnet_ros.formats.recordings import read_recordings
+    from castnet_ros.scene.camera import CameraImage
+    from castnet_ros.scene.frame import Frame, ObjectClass
+    from castnet_ros.scene.prediction import Prediction
+    from castnet_ros.scene.road_map import RoadMap
+
+# Imported on first use, so that `castnet_ros.msg` needs none of the predictor's dependencies.
+_HOMES = {
+    "CameraImage": "scene.camera",
+    "CastnetError": "errors",
+    "Frame": "scene.frame",
+    "ObjectClass": "scene.frame",
+    "Prediction": "scene.prediction",
+    "Predictor": "ensemble.predictor",
+    "RoadMap": "scene.road_map",
+    "read_map": "formats.maps",
+    "read_recordings": "formats.recordings",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

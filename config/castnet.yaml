@@ -1,0 +1,26 @@
+# Every default of the predictor: the node, the commands and the Python API all read this file.
+# Copy it, change what you need and pass it as `params_file:=` or `--params-file`.
+/**:
+  ros__parameters:
+    models: open  # open, research, or a bundle's folder
+    profile: realtime  # physics, realtime or full
+    expert: ""  # one expert alone, in place of the profile
+    modes: 6  # paths for each object, 1 to 25
+    device: auto  # auto, cpu, cuda or cuda:N
+    seed: 0  # for experts that sample
+    threads: 1  # CPU threads for the networks; 0 leaves PyTorch's own setting
+
+    gate_selection: top_k  # top_k or binary
+    gate_top_k: 2  # branches that run under top_k
+    gate_threshold: 0.5  # the score from which a branch runs under binary
+    gate_smoothing_s: 1.0  # time constant of the scores
+    gate_margin: 0.1  # lead in score that a running branch has over the others
+    camera_weight: 0.5  # of the camera's evidence against that of the tracks; 0 ignores the camera
+    backbone: ""  # a folder with the camera backbone's model.safetensors; empty: the Hugging Face cache
+
+    fusion: least_error  # least_error, kalman, average, covariance_intersection or information_filter
+    off_road_weight: 0.3  # factor on the probability of a path that leaves the road; 1 turns the filter off
+
+    interface: castnet  # the node's messages: castnet or autoware
+    map_file: ""  # a map to use in place of the map topics
+    marker_period_s: 0.1  # least time between two sets of RViz markers

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from functools import lru_cache
 
+import numpy as np
+
 from castnet_ros.features.lane_graph import LaneGraph
 from castnet_ros.features.map_tiles import MapTiles
+from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.road_map import RoadMap
 
 
@@ -16,6 +19,13 @@ class MapIndex:
         self.road_map = road_map
         self.lanes = LaneGraph(road_map.lanes)
         self.tiles = MapTiles(road_map, tile_capacity)
+        self._bounds = road_map.bounds()
+        self.is_empty = not np.isfinite(self._bounds).all()
+
+    def covers(self, xy: Array) -> Array:
+        """Mask of the (..., 2) points that lie within the map's extent."""
+        (left, bottom), (right, top), x, y = *self._bounds, xy[..., 0], xy[..., 1]
+        return np.asarray((x >= left) & (x <= right) & (y >= bottom) & (y <= top))
 
 
 NO_MAP = MapIndex(RoadMap())

@@ -83,6 +83,11 @@ class History:
         self._seen[slots], self._seen_s[slots] = now, frame.time_s
         self._is_pedestrian[slots] = frame.object_class == ObjectClass.PEDESTRIAN
 
+    @property
+    def object_count(self) -> int:
+        """How many objects of the last frame were usable."""
+        return len(self._rows)
+
     def scene(self) -> Scene:
         """The usable objects of the last frame, with their past."""
         frame, slots = self._frame, self._slots

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from castnet_ros.scene.geometry import Array, arc_length, norm, resample
+from castnet_ros.scene.geometry import Array, arc_length, norm, resample, rotate
 
 DEFAULT_LANE_WIDTH_M = 3.5
 
@@ -36,6 +36,11 @@ class MapImage:
     road_dividers: Array | None = None
     lane_dividers: Array | None = None
 
+    def corners(self) -> Array:
+        """The image's corners (4, 2) in the map."""
+        size_m = np.array(self.drivable.shape[::-1]) * self.resolution_m
+        return rotate(np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * size_m, np.array(self.yaw)) + self.origin
+
 
 @dataclass(frozen=True, eq=False)
 class RoadMap:
@@ -47,6 +52,14 @@ class RoadMap:
     road_dividers: list[Array] = field(default_factory=list)
     lane_dividers: list[Array] = field(default_factory=list)
     image: MapImage | None = None
+
+    def bounds(self) -> Array:
+        """The lower-left and upper-right corner (2, 2) of the road; infinite and inside out if there is none."""
+        parts = [np.zeros((0, 2)), *(lane.centre for lane in self.lanes), *(area[0] for area in self.drivable)]
+        if self.image is not None:
+            parts.append(self.image.corners())
+        points = np.concatenate(parts)
+        return np.stack([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
 
 
 def centre_and_width(left: Array, right: Array) -> tuple[Array, float]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -33,6 +33,10 @@ class Scene:
 
     def __len__(self) -> int:
         return len(self.track_id)
+
+    def select(self, rows: Array) -> Scene:
+        """The scene with some of its objects."""
+        return Scene(self.time_s, *(getattr(self, each.name)[rows] for each in fields(self)[1:]))
 
     @property
     def xy(self) -> Array:

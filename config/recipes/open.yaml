@@ -25,3 +25,14 @@ parts:
     config: {width: 96, depth: 2}
     schedule: {steps: 9000, batch: 192, learning_rate: 0.002}
     branches: {steps: 200, batch: 192, learning_rate: 0.0003}
+  castnet_cn:
+    config: {head: mtp, split: block3, widths: [16, 32, 48, 64], kernel: 3, hidden: 160, paths: 16}
+    schedule: {steps: 2000, batch: 192, learning_rate: 0.003}
+    branches: {steps: 60, batch: 192, learning_rate: 0.0003}
+  castnet_t:
+    config: {width: 96, latents: 12, hidden: 32}
+    schedule: {steps: 2000, batch: 192, learning_rate: 0.003}
+    branches: {steps: 60, batch: 192, learning_rate: 0.0003}
+  gate:
+    config: {encoder: attention, lstm: true, pooling: attention}
+    schedule: {steps: 800, batch: 256, learning_rate: 0.004}

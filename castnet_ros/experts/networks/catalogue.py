@@ -10,12 +10,16 @@ from torch import nn
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.experts.networks.base import GENERAL, Network
+from castnet_ros.experts.networks.graph import graph_network
+from castnet_ros.experts.networks.raster import raster_network
 from castnet_ros.experts.networks.transformer import transformer
 from castnet_ros.formats.bundle import Part
 from castnet_ros.scene.geometry import Array
 
 NETWORKS: dict[str, Callable[..., Network]] = {
     "transformer": transformer,
+    "castnet_cn": raster_network,
+    "castnet_t": graph_network,
 }
 
 Module = TypeVar("Module", bound=nn.Module)

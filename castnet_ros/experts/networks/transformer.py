@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from castnet_ros.experts.networks import inputs
 from castnet_ros.experts.networks.base import STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
+from castnet_ros.experts.networks.map_encoder import MapEncoder
 from castnet_ros.experts.networks.paths import Spread, integrate, path_errors, spread_loss, winner_loss
 from castnet_ros.features.map_tiles import CROP_BEHIND_M, CROP_CELL_M, CROP_SHAPE
 
@@ -20,34 +21,7 @@ _MAIN_SETS = 3  # the others are trained on a quarter of each batch, which saves
 _LEAD_WEIGHT = 0.06  # draws each set's first mode to the middle, as planners read one path alone
 _STARTS = tuple(accumulate(MODE_SETS, initial=0))
 _HEADS = 4
-_PATCH = 4
 _PROBES = (1, 3, 5, 7, 9, 11)  # the steps at which a proposal looks at the map under it
-
-
-class _MapEncoder(nn.Module):
-    """A crop as 4 x 3 tokens."""
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.patches = nn.Linear(_PATCH * _PATCH * 4, 32)
-        self.layers = nn.Sequential(
-            nn.ReLU(),
-            nn.Conv2d(32, 64, 3, 2, 1),
-            nn.ReLU(),
-            nn.Conv2d(64, 64, 3, 1, 1),
-            nn.ReLU(),
-            nn.Conv2d(64, width, 3, 2, 1),
-        )
-        self.place = nn.Parameter(0.2 * torch.randn(CROP_SHAPE[0] * CROP_SHAPE[1] // 256, width))
-
-    def forward(self, raster: Tensor) -> Tensor:
-        rows, columns = (side // _PATCH for side in CROP_SHAPE)
-        patches = raster.reshape(-1, rows, _PATCH, columns, _PATCH * 4).transpose(2, 3).flatten(3)
-        device = raster.device.type
-        kind = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else self.patches.weight.dtype
-        cells = functional.linear(patches.to(kind), self.patches.weight / 100, self.patches.bias)
-        grid: Tensor = self.layers(cells.permute(0, 3, 1, 2))
-        return grid.permute(0, 2, 3, 1).flatten(1, 2) + self.place
 
 
 class _Block(nn.Module):
@@ -72,7 +46,7 @@ class _Stem(nn.Module):
         self.own = mlp(inputs.OWN, 2 * width, width)
         self.neighbours = mlp(inputs.NEIGHBOUR, width, width)
         self.routes = mlp(inputs.ROUTE, width, width)
-        self.map = _MapEncoder(width)
+        self.map = MapEncoder(width)
         self.whole_map = nn.Linear(len(self.map.place) * width, width)
         self.summary = nn.Sequential(nn.LayerNorm(3 * width), mlp(3 * width, 2 * width, width))
         self.relate = nn.Linear(width, width)

@@ -1,0 +1,56 @@
+"""Groups candidate paths, for all objects at once."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from castnet_ros.scene.geometry import Array
+
+_PROBES = slice(1, None, 3)  # steps at 1, 2.5, 4 and 5.5 s, whose mean distance is close to the ADE
+
+
+def path_distances(a: Array, b: Array) -> Array:
+    """Mean distances (N, A, B) between (N, A, 12, 2) and (N, B, 12, 2) paths."""
+    first, second = (np.ascontiguousarray(each[:, :, _PROBES].transpose(3, 2, 0, 1), np.float32) for each in (a, b))
+    offset = first[..., None] - second[..., None, :]
+    offset *= offset
+    return np.asarray(np.sqrt(offset[0] + offset[1]).mean(axis=0))
+
+
+def agglomerate(distances: Array, count: int, spare: Array) -> Array:
+    """Average-linkage clusters as members (N, count, M), from (N, M, M) distances.
+
+    Candidates in the `spare` mask (N, M) are given to their nearest cluster first, and leave no
+    mark on it. Clusters come in the order of their first members.
+    """
+    objects, candidates = np.arange(len(distances)), distances.shape[1]
+    sizes = np.where(spare, 1e-6, 1.0)
+    linkage = distances + np.diag(np.full(candidates, np.inf))
+    members = np.tile(np.eye(candidates, dtype=bool), (len(distances), 1, 1))
+    for _ in range(candidates - count):
+        is_spare = sizes < 0.5
+        urgency = linkage - 1e6 * (is_spare[:, :, None] | is_spare[:, None])
+        keep, drop = np.sort(np.divmod(urgency.reshape(len(objects), -1).argmin(axis=1), candidates), axis=0)
+        a, b = sizes[objects, keep, None], sizes[objects, drop, None]
+        merged = (a * linkage[objects, keep] + b * linkage[objects, drop]) / (a + b)
+        linkage[objects, keep] = linkage[objects, :, keep] = merged
+        linkage[objects, drop] = linkage[objects, :, drop] = np.inf
+        sizes[objects, keep] = (a + b)[:, 0]
+        members[objects, keep] |= members[objects, drop]
+        members[objects, drop] = False
+    return np.asarray(members[members.any(axis=2)].reshape(len(objects), count, candidates))
+
+
+def best_cover(costs: Array, probability: Array, count: int) -> Array:
+    """The `count` candidates (N, count) that leave the least expected cost, picked greedily.
+
+    `costs` (N, M, M) is what it costs to answer with the first when the second comes true.
+    """
+    objects, chosen = np.arange(len(costs)), np.zeros((len(costs), count), np.int64)
+    nearest, taken = np.full(probability.shape, np.inf, np.float32), np.zeros(probability.shape, np.float32)
+    weights = probability.astype(np.float32)[..., None]
+    for number in range(count):
+        expected = (np.minimum(costs, nearest[:, None]) @ weights)[..., 0]
+        chosen[:, number] = best = (expected + taken).argmin(axis=1)
+        nearest, taken[objects, best] = np.minimum(nearest, costs[objects, best]), np.inf
+    return chosen

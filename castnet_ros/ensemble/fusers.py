@@ -1,0 +1,69 @@
+"""Ways to make one path of each cluster. Weights (N, K, M) sum to 1 over a cluster's members."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from castnet_ros.scene.geometry import Array
+from castnet_ros.scene.prediction import Modes
+from castnet_ros.scene.scene import STEP_S
+
+# CASTNet's settings.
+MEASUREMENT_NOISE = 5 * np.eye(2)
+PROCESS_NOISE = np.array([[12.5, 2.5e-4], [2.5e-4, 12.5]])
+
+
+def mean_of(weights: Array, values: Array) -> Array:
+    """Weighted means (N, K, 12, C) of (N, M, 12, C) values."""
+    flat = weights.astype(values.dtype) @ values.reshape(*values.shape[:2], -1)
+    return np.asarray(flat.reshape(*weights.shape[:2], *values.shape[2:]))
+
+
+def _outer(xy: Array) -> Array:
+    return xy[..., [0, 0, 1]] * xy[..., [0, 1, 1]]
+
+
+def scatter_about(xy: Array, weights: Array, modes: Modes) -> Array:
+    """The covariance (N, K, 12, 3) of each cluster's mixture about its fused path."""
+    points = modes.xy.astype(np.float64)
+    mean = mean_of(weights, points)
+    return mean_of(weights, modes.covariance + _outer(points)) - _outer(mean) + _outer(mean - xy)
+
+
+def kalman(weights: Array, modes: Modes, velocity: Array) -> Array:
+    """Filter each cluster's members as measurements, from the object's place and (N, 2) velocity.
+
+    The state is the position, and each step first repeats the last displacement. One update with
+    the mean of n members and an nth of the noise equals the paper's n updates in turn.
+    """
+    measured = mean_of(weights, modes.xy)
+    noise = MEASUREMENT_NOISE * (weights**2).sum(axis=2)[..., None, None]
+    state, step, covariance = np.zeros_like(measured[:, :, 0]), velocity[:, None] * STEP_S, np.eye(2)
+    path = []
+    for point in np.moveaxis(measured, 2, 0):
+        expected, covariance = state + step, covariance + PROCESS_NOISE
+        gain = covariance @ np.linalg.inv(covariance + noise)
+        updated = expected + (gain @ (point - expected)[..., None])[..., 0]
+        state, step, covariance = updated, updated - state, covariance - gain @ covariance
+        path.append(state)
+    return np.stack(path, axis=2)
+
+
+def _inverse(matrices: Array) -> Array:
+    determinant = matrices[..., :1] * matrices[..., 2:] - matrices[..., 1:2] ** 2
+    return matrices[..., ::-1] * [1, -1, 1] / determinant
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return matrices[..., :2] * vectors[..., :1] + matrices[..., 1:] * vectors[..., 1:]
+
+
+def in_information_form(weights: Array, modes: Modes) -> tuple[Array, Array]:
+    """Paths and covariances from the weighted sum of the members' information.
+
+    Weights that sum to 1 give covariance intersection. Weights of 1 give the information filter,
+    which takes the members for independent and so claims more certainty than it has.
+    """
+    information = _inverse(modes.covariance.astype(np.float64))
+    covariance = _inverse(mean_of(weights, information))
+    return _times(covariance, mean_of(weights, _times(information, modes.xy))), covariance

@@ -1,0 +1,85 @@
+"""Reduces many candidate paths to the K that were asked for: CASTNet's Algorithm 2, and least expected error."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from castnet_ros.ensemble import fusers
+from castnet_ros.ensemble.clusters import agglomerate, best_cover, path_distances
+from castnet_ros.scene.geometry import Array
+from castnet_ros.scene.prediction import Modes
+
+_DUPLICATE_M = 0.01
+_NEGLIGIBLE = 1e-6
+_LEAD_MARGIN = 0.01
+_REFINEMENTS = 2
+
+
+def _normalised(weights: Array) -> Array:
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
+def _ranked(modes: Modes) -> Modes:
+    return modes.pick(np.argsort(-modes.probability, axis=1, kind="stable"))
+
+
+def _expected_distances(xy: Array, modes: Modes) -> Array:
+    """How far (N, K, M) each path is likely to be from the truth, given each candidate with its spread."""
+    spread = np.sqrt(modes.covariance[..., 0] + modes.covariance[..., 2]).mean(axis=2, dtype=np.float32)
+    return np.sqrt(path_distances(xy, modes.xy) ** 2 + 0.5 * spread[:, None] ** 2 + 1e-6)
+
+
+def _least_error(modes: Modes, count: int) -> Modes:
+    """K-medians under the candidates' own probabilities: a greedy cover, then Weiszfeld steps."""
+    costs = _expected_distances(modes.xy, modes)
+    seeds = best_cover(costs, modes.probability, count)
+    objects, numbers = np.arange(len(seeds))[:, None], np.arange(count)
+    costs = costs[objects, seeds]
+    for step in range(_REFINEMENTS):
+        owner = costs.argmin(axis=1)
+        owner[objects, seeds] = numbers  # so that no cluster is empty
+        mass = (owner[:, None] == numbers[:, None]) * modes.probability[:, None]
+        xy = fusers.mean_of(_normalised(mass / costs), modes.xy)
+        if step < _REFINEMENTS - 1:
+            costs = _expected_distances(xy, modes)
+    return Modes(xy, mass.sum(axis=2), fusers.scatter_about(xy, _normalised(mass.astype(np.float64)), modes))
+
+
+def _algorithm_2(modes: Modes, count: int, method: str, velocity: Array) -> Modes:
+    modes = _ranked(modes)
+    distances = path_distances(modes.xy, modes.xy)
+    spare = np.tril(distances < _DUPLICATE_M, -1).any(axis=2) | (modes.probability < 10 * _NEGLIGIBLE)
+    members = agglomerate(distances, count, spare)
+    mass = members * modes.probability[:, None].astype(np.float64)
+    equal = _normalised(members * np.where(spare, 1e-9, 1.0)[:, None])
+    if method in ("average", "kalman"):
+        xy = fusers.mean_of(equal, modes.xy) if method == "average" else fusers.kalman(equal, modes, velocity)
+        return Modes(xy, mass.sum(axis=2), fusers.scatter_about(xy, _normalised(mass), modes))
+    weights = _normalised(mass) if method == "covariance_intersection" else equal / equal.max(axis=2, keepdims=True)
+    xy, covariance = fusers.in_information_form(weights, modes)
+    return Modes(xy, mass.sum(axis=2), covariance)
+
+
+def _lead_with_least_error(modes: Modes) -> Modes:
+    """Move just enough probability to the path with the least expected error to rank it first.
+
+    Planners that read one path read the likeliest, and the likeliest of K is often a poor lone guess.
+    """
+    expected = (_expected_distances(modes.xy, modes) * modes.probability[:, None]).sum(axis=2)
+    lead = np.arange(expected.shape[1]) == expected.argmin(axis=1)[:, None]
+    gap = np.where(lead, 0, modes.probability).max(axis=1) - modes.probability[lead]
+    lift = np.maximum(gap + _LEAD_MARGIN, 0)[:, None] * lead
+    return replace(modes, probability=_normalised(modes.probability + lift))
+
+
+def fuse(modes: Modes, count: int, method: str, velocity: Array, road_weights: Array | float = 1.0) -> Modes:
+    """At most `count` paths for each object, likeliest first.
+
+    `velocity` (N, 2) is in the objects' own frames. `road_weights` (N, M) scale the probabilities.
+    """
+    modes = replace(modes, probability=_normalised(modes.probability.astype(np.float64) * road_weights + _NEGLIGIBLE))
+    if modes.xy.shape[1] > count:
+        modes = _least_error(modes, count) if method == "least_error" else _algorithm_2(modes, count, method, velocity)
+    return _ranked(_lead_with_least_error(modes) if method == "least_error" and count > 1 else modes)

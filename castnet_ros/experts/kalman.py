@@ -1,0 +1,74 @@
+"""A Kalman filter over each track's history, for all tracks at once.
+
+The state is position, velocity and an acceleration that fades (Singer's model). Both axes share
+one covariance, as their models are the same.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import expm
+
+from castnet_ros.experts.expert import View
+from castnet_ros.scene.geometry import Array, rotate, to_local
+from castnet_ros.scene.prediction import Modes
+from castnet_ros.scene.scene import FUTURE_S, PAST_S, STEP_S
+
+_FADE_S = 1.5
+_ACCELERATION_MPS2 = 0.8
+PAST_STRIDE = 2
+POSITION_VARIANCE = 0.2**2
+VELOCITY_VARIANCE = 0.25**2
+INITIAL_COVARIANCE = np.diag([100.0**2, 20.0**2, _ACCELERATION_MPS2**2])
+
+
+def motion_model(step_s: float) -> tuple[Array, Array]:
+    """The transition and the process noise, both (3, 3), by Van Loan's method."""
+    rates = np.array([[0, 1, 0], [0, 0, 1], [0, 0, -1 / _FADE_S]])
+    noise = np.diag([0, 0, 2 * _ACCELERATION_MPS2**2 / _FADE_S])
+    both = expm(np.block([[-rates, noise], [np.zeros((3, 3)), rates.T]]) * step_s)
+    return both[3:, 3:].T, both[3:, 3:].T @ both[:3, 3:]
+
+
+_PAST = motion_model(PAST_STRIDE * (PAST_S[1] - PAST_S[0]))
+_FUTURE = motion_model(STEP_S)
+
+
+def _advance(state: Array, covariance: Array, model: tuple[Array, Array]) -> tuple[Array, Array]:
+    return model[0] @ state, model[0] @ covariance @ model[0].T + model[1]
+
+
+def run_filter(xy: Array, velocity: Array, valid: Array, has_velocity: Array) -> tuple[Array, Array]:
+    """States (N, 3, 2) and covariances (N, 3, 3) after (N, T, 2) measurements with an (N, T) mask."""
+    state, covariance = np.zeros((len(xy), 3, 2)), np.tile(INITIAL_COVARIANCE, (len(xy), 1, 1))
+    for step in range(xy.shape[1]):
+        if step:
+            begun = valid[:, step - 1, None, None]
+            moved = _advance(state, covariance, _PAST)
+            state, covariance = np.where(begun, moved[0], state), np.where(begun, moved[1], covariance)
+        measurements = (xy, POSITION_VARIANCE, valid[:, step]), (velocity, VELOCITY_VARIANCE, valid[:, step] & has_velocity)
+        for row, (measured, variance, used) in enumerate(measurements):
+            gain = (covariance[:, row] * (used / (covariance[:, row, row] + variance))[:, None])[..., None]
+            state = state + gain * (measured[:, step] - state[:, row])[:, None]
+            covariance = covariance - gain * covariance[:, None, row]
+    return state, covariance
+
+
+class Kalman:
+    """One path from the filtered state. An object that brakes to a stop stays there."""
+
+    def predict(self, view: View, modes: int) -> Modes:
+        objects, steps = view.objects, slice(None, None, PAST_STRIDE)
+        xy = to_local(objects.past_xy[:, steps], objects.xy, view.course)
+        velocity = rotate(objects.past_velocity[:, steps], -view.course)
+        # A track too young for two positions still has the velocity that its history estimated.
+        trusted = objects.has_velocity | (objects.valid[:, steps].sum(axis=1) < 2)
+        state, covariance = run_filter(xy, velocity, objects.valid[:, steps], trusted)
+        start, path, variance = state[:, 1], [], []
+        for _ in FUTURE_S:
+            moved, covariance = _advance(state, covariance, _FUTURE)
+            stopped = (moved[:, 1] * start).sum(axis=1) < 0
+            state = np.where(stopped[:, None, None], state * np.array([[1], [0], [0]]), moved)
+            path.append(state[:, 0])
+            variance.append(covariance[:, 0, :1] * [1, 0, 1])
+        return Modes(np.stack(path, axis=1)[:, None], np.ones((len(xy), 1)), np.stack(variance, axis=1)[:, None])

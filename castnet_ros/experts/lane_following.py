@@ -1,0 +1,72 @@
+"""A rule-based expert: follow each lane ahead at several paces, or fan out where there is no lane."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from castnet_ros.experts.constant_velocity import drift_covariance
+from castnet_ros.experts.expert import View
+from castnet_ros.features.lane_graph import ROUTES
+from castnet_ros.scene.frame import ObjectClass
+from castnet_ros.scene.geometry import Array, bearing, norm, to_local, unit, wrap
+from castnet_ros.scene.prediction import Modes
+from castnet_ros.scene.scene import FUTURE_S, MOVING_MPS, STEP_S
+
+# Paces: an acceleration on top of the fading present one, and how likely it is.
+_ACCELERATIONS_MPS2 = np.array([0.0, -0.45, 0.45, -1.3, 1.1])
+_PACE_ODDS = np.array([0.44, 0.2, 0.2, 0.09, 0.07])
+_STANDING_ODDS = np.array([0.97, 0.0, 0.02, 0.0, 0.01]) + 1e-4
+# Without lanes: how far the heading turns over the first 20 m, and how likely that is.
+_TURNS_RAD = np.array([0.0, 0.12, -0.12, 0.9, -0.9, 0.0])
+_TURN_ODDS = np.array([0.72, 0.08, 0.08, 0.06, 0.06, 1e-4])
+_FADE_S = 1.5
+_SECOND_AGO = -11
+
+
+def _distances(view: View, on_foot: Array) -> Array:
+    """How far (N, 5, 12) each object travels at each pace."""
+    objects, speed = view.objects, norm(view.velocity)
+    present = (speed - norm(objects.past_velocity[:, _SECOND_AGO])) * objects.valid[:, _SECOND_AGO]
+    middle_s = FUTURE_S - STEP_S / 2
+    trend = np.clip(present, -3, 2)[:, None] * _FADE_S * (1 - np.exp(-middle_s / _FADE_S))
+    usual = (speed[:, None] + trend * ~on_foot[:, None]) * (speed > MOVING_MPS / 2)[:, None]
+    paces = np.where(on_foot, 0.2, 1)[:, None, None] * _ACCELERATIONS_MPS2[:, None] * middle_s
+    return np.cumsum(np.maximum(usual[:, None] + paces, 0), axis=2) * STEP_S
+
+
+def _fan(view: View, distances: Array, on_foot: Array) -> Array:
+    """Paths (N, 6, 5, 12, 2) that turn by each of `_TURNS_RAD`."""
+    speed, steps = norm(view.velocity), np.diff(distances, prepend=0, axis=2)
+    reach_m = np.where(on_foot, 3.0, np.maximum(20, speed**2 / 3))[:, None, None]
+    turned = _TURNS_RAD[:, None, None] * np.minimum((distances - steps / 2) / reach_m, 1.7)[:, None]
+    heading = (bearing(view.velocity) * (speed > MOVING_MPS / 2))[:, None, None, None] + turned
+    return np.cumsum(steps[:, None, ..., None] * unit(heading), axis=3)
+
+
+class LaneFollowing:
+    """Thirty weighted paths. Pedestrians, reversing vehicles and those off the lanes keep to none."""
+
+    def predict(self, view: View, modes: int) -> Modes:
+        objects, count, speed = view.objects, len(view.rows), norm(view.velocity)
+        on_foot = objects.object_class == ObjectClass.PEDESTRIAN
+        distances = _distances(view, on_foot)
+        probes = np.concatenate([np.broadcast_to([0.0, 4.0, 25.0], (count, 3)), distances.reshape(count, -1)], axis=1)
+        routes = view.index.lanes.routes(objects.xy, view.course, probes)
+        points = to_local(routes.xy, objects.xy, view.course)
+        start, along = points[:, :, 0], points[:, :, 3:].reshape(count, ROUTES, *distances.shape[1:], 2)
+        # The offset from the centre line closes over the next few seconds of driving.
+        closing = np.exp(-distances / (15 + 3 * speed)[:, None, None])
+        on_lanes = along - start[:, :, None, None] * closing[:, None, ..., None]
+
+        askew = wrap(bearing(points[:, :, 1] - start))
+        aside_m = routes.offset_m - np.minimum(speed, 10)[:, None] * np.sin(askew)  # a second from now
+        bend = np.abs(bearing(points[:, :, 2] - start))
+        odds = routes.valid * np.exp(-(aside_m**2) / 2.5 - askew**2 / 0.2 - bend * (0.5 + speed[:, None] / 6))
+        follows = (odds.max(axis=1) > 0.02) & ~on_foot & ~objects.reversing
+        xy = np.where((follows[:, None] & routes.valid)[..., None, None, None], on_lanes, _fan(view, distances, on_foot))
+        odds = np.where(follows[:, None], odds + 1e-6, _TURN_ODDS)
+        paces = np.where(speed[:, None] > MOVING_MPS / 2, _PACE_ODDS, _STANDING_ODDS)
+        probability = (odds[..., None] * paces[:, None]).reshape(count, -1)
+        xy = xy.reshape(count, -1, len(FUTURE_S), 2)
+        covariance = np.broadcast_to(drift_covariance(speed) / 6, (*xy.shape[:3], 3))
+        return Modes(xy, probability / probability.sum(axis=1, keepdims=True), covariance)

@@ -1,0 +1,98 @@
+"""The predictor's settings. Their defaults and their meaning are in `config/castnet.yaml`."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from castnet_ros.errors import CastnetError
+from castnet_ros.formats.text import malformed, read_yaml
+from castnet_ros.resources import resource
+
+MAX_MODES = 25
+CHOICES = {
+    "profile": ("physics", "realtime", "full"),
+    "gate_selection": ("top_k", "binary"),
+    "fusion": ("least_error", "kalman", "average", "covariance_intersection", "information_filter"),
+    "interface": ("castnet", "autoware"),
+}
+_RANGES = {"modes": (1, MAX_MODES), "gate_top_k": (1, math.inf), "gate_threshold": (0, 1), "off_road_weight": (0, 1)}
+_KINDS: dict[str, tuple[tuple[type, ...], str]] = {
+    "str": ((str,), "text"),
+    "int": ((int,), "a whole number"),
+    "float": ((int, float), "a number"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked values. Make one with `Settings.load`."""
+
+    models: str
+    profile: str
+    expert: str
+    modes: int
+    device: str
+    seed: int
+    threads: int
+    gate_selection: str
+    gate_top_k: int
+    gate_threshold: float
+    gate_smoothing_s: float
+    gate_margin: float
+    camera_weight: float
+    backbone: str
+    fusion: str
+    off_road_weight: float
+    interface: str
+    map_file: str
+    marker_period_s: float
+
+    @classmethod
+    def load(cls, params_file: str | Path | None = None, **changes: Any) -> Settings:
+        """The defaults, changed by a ROS parameter file and then by every keyword that is not None."""
+        values = _parameters(resource("config", "castnet.yaml"))
+        if params_file:
+            values |= _checked(_parameters(Path(params_file)), f"{params_file}: ")
+        return cls(**values | _checked({name: value for name, value in changes.items() if value is not None}, ""))
+
+
+def _parameters(path: Path) -> dict[str, Any]:
+    def collect(section: dict[str, Any]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, entry in section.items():
+            if name == "ros__parameters":
+                found |= entry
+            elif str(name).rsplit("/", 1)[-1] in ("*", "**", "predictor") or "ros__parameters" not in entry:
+                found |= collect(entry)
+        return found
+
+    with malformed(path, "parameter file"):
+        try:
+            found = collect(read_yaml(path))
+        except (AttributeError, TypeError):
+            found = {}
+        if not found:
+            raise ValueError("it has no `ros__parameters` under `/**` or `predictor`, as config/castnet.yaml has")
+    return {name: value for name, value in found.items() if name != "use_sim_time"}
+
+
+def _checked(values: dict[str, Any], source: str) -> dict[str, Any]:
+    kinds, result = {each.name: str(each.type) for each in fields(Settings)}, {}
+    for name, given in values.items():
+        if name not in kinds:
+            raise CastnetError(f"{source}there is no setting `{name}`. config/castnet.yaml lists them.")
+        value = os.fspath(given) if isinstance(given, os.PathLike) else given
+        (types, wanted), (low, high) = _KINDS[kinds[name]], _RANGES.get(name, (0, math.inf))
+        if not isinstance(value, types) or isinstance(value, bool):
+            raise CastnetError(f"{source}{name} must be {wanted}, not {value!r}.")
+        if isinstance(value, int | float) and not (low <= value <= high and math.isfinite(value)):
+            limits = f"{low} or more" if math.isinf(high) else f"from {low} to {high}"
+            raise CastnetError(f"{source}{name} must be {limits}, not {value}.")
+        if name in CHOICES and value not in CHOICES[name]:
+            raise CastnetError(f"{source}{name} must be one of {', '.join(CHOICES[name])}, not {value!r}.")
+        result[name] = value
+    return result

@@ -1,0 +1,55 @@
+# `open`, trained further on non-commercial data. Paths are relative to the folder that --data names.
+start: open
+terms: >-
+  Non-commercial use only, share alike (CC BY-NC-SA 4.0), because of the data below.
+data:
+  nuscenes:
+    share: 0.6
+    inputs: [nuscenes/train]
+    credit: >-
+      nuScenes prediction challenge, train split (CC BY-NC-SA 4.0; Motional, Caesar et al. 2020;
+      pre-processed by AgentFormer, Yuan et al. 2021)
+    sampling: {every_s: 0.5, still_share: 1.0, clock_rates: [1.0, 0.85, 1.18]}
+    augmentation: {scale: 0.15, no_map: 0.03, no_dividers: 0.08, no_neighbour: 0.15, short_history: 0.1}
+  argoverse1:
+    share: 0.13
+    inputs: [argoverse1/train]
+    credit: Argoverse 1, train split (CC BY-NC-SA 4.0; Argo AI, Chang et al. 2019)
+    sampling: {every_s: 1.9, min_future_s: 2.5, still_share: 0.04}
+  simulation:
+    share: 0.25
+    simulate:
+      - {episodes: 180, seed: 1}
+      - {episodes: 48, seed: 2, networks: ["road_networks/*/*.net.xml*"]}
+    credit: >-
+      SUMO traffic on generated road networks and on six real ones (EPL-2.0, DLR; MIT, LuST by
+      Codeca et al.; roads ODbL, OpenStreetMap contributors)
+    hold_out: 0.02
+    sampling: {every_s: 1.5, still_share: 0.06, moving_share: 0.85}
+    augmentation: {no_lanes: 0.3}
+  ngsim:
+    share: 0.02
+    inputs: [ngsim/train]
+    credit: NGSIM (CC BY-SA; US FHWA, converted by TU Munich, Althoff et al.; roads ODbL)
+    hold_out: 0
+    sampling: {every_s: 0.5, min_future_s: 2.0, still_share: 0.5}
+    augmentation: {scale: 0.2}
+parts:
+  transformer:
+    schedule: {steps: 5000, batch: 192, learning_rate: 0.0012, weight_decay: 0.1}
+    branches: {steps: 200, batch: 192, learning_rate: 0.0003}
+  castnet_cn:
+    schedule: {steps: 1800, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
+    branches: {steps: 60, batch: 192, learning_rate: 0.0003}
+  castnet_t:
+    schedule: {steps: 2000, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
+    branches: {steps: 60, batch: 192, learning_rate: 0.0003}
+  gate:
+    schedule: {steps: 500, batch: 256, learning_rate: 0.003}
+  camera:
+    config: {encoder: attention, lstm: true, pooling: attention}
+    stills: [camera/bdd100k, camera/camvid]
+    credit: >-
+      BDD100K stills (non-commercial; UC Berkeley, Yu et al. 2020) and CamVid (CC BY-NC 4.0;
+      Brostow et al. 2009), for the camera head
+    schedule: {steps: 250, batch: 48, learning_rate: 0.002, weight_decay: 0.3}
