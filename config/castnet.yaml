@@ -24,3 +24,4 @@
     interface: castnet  # the node's messages: castnet or autoware
     map_file: ""  # a map to use in place of the map topics
     marker_period_s: 0.1  # least time between two sets of RViz markers
+    autoware_horizon_s: 10.0  # Autoware's paths run on past the predicted 6 s to this time, 6 to 30

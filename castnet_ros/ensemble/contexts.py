@@ -57,9 +57,9 @@ class Contexts:
                 _only(dict.fromkeys(given), self.names, f"the label of {name}")
 
     @classmethod
-    def read(cls, path: Path | None = None) -> Contexts:
-        """Read a file, or the shipped one. A file with `labels` alone uses the shipped contexts."""
-        document = read_yaml(resource("config", "contexts.yaml"))
+    def read(cls, path: Path | None = None, rules: dict[str, Any] | None = None) -> Contexts:
+        """Read a file. Where it gives no `contexts`, they are a bundle's `rules` or else the shipped ones."""
+        document = {"contexts": rules} if rules else read_yaml(resource("config", "contexts.yaml"))
         return cls(document | (read_yaml(path) if path else {}), path)
 
     def label(self, signals: Array, recording: str = "") -> Array:

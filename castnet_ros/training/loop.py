@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -84,7 +85,8 @@ def fit(task: Task, schedule: Schedule, checkpoint: Path, seed: int = 0) -> floa
     precision = torch.autocast(device.type, torch.bfloat16, enabled=halved)
     model.train()
     steps = range(first, schedule.steps)
-    with tqdm(steps, task.title, schedule.steps, initial=first, mininterval=2, disable=not steps) as bar:
+    every_s = 0.5 if sys.stderr.isatty() else 10
+    with tqdm(steps, task.title, schedule.steps, initial=first, mininterval=every_s, disable=not steps) as bar:
         for step in bar:
             batch = task.draw(schedule.batch, np.random.default_rng([seed, step]))
             torch.manual_seed(seed * 1_000_003 + step)

@@ -2,30 +2,102 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cv2
-import torch
 
+from castnet_ros.ensemble.backbone import Backbone, find_backbone
 from castnet_ros.ensemble.contexts import Contexts
-from castnet_ros.formats.bundle import Bundle, Part, read_bundle
-from castnet_ros.training.mixture import prepare
+from castnet_ros.errors import CastnetError
+from castnet_ros.experts.learned import choose_device
+from castnet_ros.formats.bundle import Bundle, Part
+from castnet_ros.formats.recordings import read_recordings
+from castnet_ros.training.camera import train_camera
+from castnet_ros.training.gate import train_gate
+from castnet_ros.training.mixture import files_under, prepare
 from castnet_ros.training.networks import Job, train_network
-from castnet_ros.training.recipe import Recipe
+from castnet_ros.training.pictures import Pictures, add_recording, add_stills
+from castnet_ros.training.recipe import Plan, Recipe, Source
+from castnet_ros.training.samples import Sampling
+
+_OWN_TERMS = "Those of the data that it was trained on."
 
 
 @dataclass(frozen=True)
-class Places:
-    """Where a run finds its data, and keeps what lets it resume."""
+class Run:
+    """A recipe, and all else that the command line says about one training run."""
 
-    data: Path
-    work: Path
-    backbone: Path | None = None
+    recipe: Recipe
+    contexts: Contexts
+    data: Path  # the folder that the recipe's paths are relative to
+    work: Path  # keeps simulation, samples and checkpoints
+    inputs: Sequence[Path] = ()  # the user's own recordings
+    start: Bundle | None = None
+    backbone: str = ""
+    device: str = "auto"
+    seed: int = 0
+    workers: int | None = None
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """The recipe's data, and the user's recordings as one more source."""
+        if not self.inputs:
+            return self.recipe.data
+        paths, credit = tuple(str(path.absolute()) for path in self.inputs), ", ".join(p.resolve().name for p in self.inputs)
+        own = Source(inputs=paths, credit=f"Own recordings: {credit}", sampling=Sampling(every_s=0.5, min_future_s=2.0))
+        return self.recipe.data | {"inputs": own}
+
+    def job(self, with_samples: bool = True) -> Job:
+        """Get the samples ready."""
+        cv2.setNumThreads(1)
+        if with_samples and not self.sources:
+            raise CastnetError(f"the recipe {self.recipe.name} has no data of its own. Name recordings to train on.")
+        device, sources = choose_device(self.device), self.sources if with_samples else {}
+        pools = [prepare(name, each, self.contexts, self.data, self.work, self.workers) for name, each in sources.items()]
+        return Job(pools, self.contexts, self.work / self.recipe.name, device, self.seed, self.recipe.min_branch_samples)
+
+    def pictures(self, plan: Plan) -> Pictures:
+        """The recipe's stills, and the pictures in the user's recordings."""
+        pictures, stills = Pictures(), files_under(self.data, plan.stills)
+        recordings = [each for each in read_recordings(*self.inputs) if each.messages]
+        if stills or recordings:
+            backbone = Backbone(find_backbone(self.backbone, download=True))
+            for folder in stills:
+                add_stills(pictures, folder, self.contexts, backbone)
+            for recording in recordings:
+                add_recording(pictures, recording, self.contexts, backbone)
+        return pictures
 
 
-def start_job(recipe: Recipe, contexts: Contexts, places: Places, device: torch.device, seed: int, workers: int | None) -> Job:
-    """Get a recipe's samples ready."""
-    cv2.setNumThreads(1)
-    pools = [prepare(name, source, contexts, places.data, places.work, workers) for name, source in recipe.data.items()]
-    return Job(pools, contexts, places.work / recipe.name, device, seed, recipe.min_branch_samples)
+def train(run: Run, name: str) -> Bundle:
+    """Train the recipe's parts. Those of the starting bundle that it does not name are kept."""
+    recipe, start = run.recipe, run.start
+    parts: dict[str, Part] = dict(start.parts) if start else {}
+    if start and list(start.contexts) != list(run.contexts.names):
+        if "gate" not in recipe.parts:
+            raise CastnetError(f"new contexts need a new gate, and the recipe {recipe.name} trains none. Use one that does.")
+        parts = {key: part for key, part in parts.items() if key not in ("gate", "camera")}
+    job = run.job(with_samples=bool(recipe.parts.keys() - {"camera"}))
+    data = [*(start.data if start else ()), *(source.credit or key for key, source in run.sources.items())]
+    for key, plan in recipe.parts.items():
+        if key != "camera":
+            parts[key] = (train_gate if key == "gate" else train_network)(key, plan, parts.get(key), job)
+        elif (pictures := run.pictures(plan)).labels:
+            parts[key] = train_camera(key, plan, pictures, job)
+            data += [plan.credit] if plan.stills else []
+        elif len(recipe.parts) == 1:
+            raise CastnetError(f"{', '.join(map(str, run.inputs)) or recipe.name}: no usable camera picture. Give a bag with a lit front camera.")
+        else:
+            logging.getLogger(__name__).warning("the recordings hold no camera picture, so no camera head is trained")
+    inherited = f"Those of `{start.name}`, and of the data added to it. `{start.name}`: {start.terms}" if start else _OWN_TERMS
+    return Bundle(name, recipe.terms or inherited, run.contexts.rules, parts, list(dict.fromkeys(data)))
+
+
+def only(recipe: Recipe, names: Sequence[str]) -> Recipe:
+    """The recipe with some of its parts; all of them if none is named."""
+    if unknown := [name for name in names if name not in recipe.parts]:
+        raise CastnetError(f"the recipe {recipe.name} has no part `{unknown[0]}`. It has {', '.join(recipe.parts)}.")
+    return replace(recipe, parts={name: plan for name, plan in recipe.parts.items() if name in names or not names})

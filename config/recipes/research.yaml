@@ -52,4 +52,4 @@ parts:
     credit: >-
       BDD100K stills (non-commercial; UC Berkeley, Yu et al. 2020) and CamVid (CC BY-NC 4.0;
       Brostow et al. 2009), for the camera head
-    schedule: {steps: 250, batch: 48, learning_rate: 0.002, weight_decay: 0.3}
+    schedule: {steps: 200, batch: 32, learning_rate: 0.002, weight_decay: 0.3}

@@ -7,30 +7,42 @@ from functools import lru_cache
 from pathlib import Path
 
 from castnet_ros.errors import CastnetError
+from castnet_ros.formats.maps.argoverse2 import read_json_map
+from castnet_ros.formats.maps.lanelet_bin import read_lanelet_bin
+from castnet_ros.formats.maps.osm import read_osm
+from castnet_ros.formats.maps.projections import PROJECTOR_FILE, Projection
 from castnet_ros.formats.maps.geojson import read_geojson
 from castnet_ros.formats.maps.image_map import read_image_map
 from castnet_ros.formats.text import first_bytes
 from castnet_ros.scene.road_map import RoadMap
 
 READERS: dict[str, Callable[[Path], RoadMap]] = {
+    ".osm": read_osm,
     ".geojson": read_geojson,
     ".yaml": read_image_map,
     ".yml": read_image_map,
+    ".bin": read_lanelet_bin,
+    ".json": read_json_map,
 }
 
 
 @lru_cache(maxsize=1)
-def _read(path: Path, _version: tuple[int, int]) -> RoadMap:
-    return READERS[path.suffix.lower()](path)
+def _read(path: Path, projection: Projection | None, _version: tuple[int, ...]) -> RoadMap:
+    reader = READERS[path.suffix.lower()]
+    return read_osm(path, projection) if reader is read_osm else reader(path)
 
 
-def read_map(path: str | Path) -> RoadMap:
-    """Read a map file. Reading the same unchanged file twice in a row gives the same object."""
+def read_map(path: str | Path, projection: Projection | None = None) -> RoadMap:
+    """Read a map file. Reading the same unchanged file twice in a row gives the same object.
+
+    `projection` serves an `.osm` map that has no projector file beside it.
+    """
     path = Path(path)
     first_bytes(path, 1)
     if path.suffix.lower() not in READERS:
         raise CastnetError(f"{path}: not a known kind of map. Name a file ending in {', '.join(READERS)}.")
-    return _read(path, (path.stat().st_mtime_ns, path.stat().st_ino))
+    files = [file.stat() for file in (path, path.with_name(PROJECTOR_FILE)) if file.exists()]
+    return _read(path, projection, tuple(n for file in files for n in (file.st_mtime_ns, file.st_ino, file.st_size)))
 
 
 def map_beside(path: Path) -> Path | None:

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.maps import map_beside, read_map
-from castnet_ros.formats.recordings import commonroad, track_table
+from castnet_ros.formats.recordings import argoverse2, bag, commonroad, interaction, ngsim, track_table
 from castnet_ros.formats.recordings.recording import Recording
 from castnet_ros.formats.text import first_bytes
 
@@ -23,7 +23,7 @@ class Format(Protocol):
     def read(self, path: Path) -> list[Recording]: ...
 
 
-FORMATS: tuple[Format, ...] = (commonroad, track_table)
+FORMATS: tuple[Format, ...] = (bag, commonroad, argoverse2, interaction, ngsim, track_table)
 _KNOWN = (
     "a ROS 2 bag, a track table (columns time_s, track_id, x, y), or an Argoverse 2, CommonRoad, "
     "NGSIM or INTERACTION file"
@@ -31,6 +31,8 @@ _KNOWN = (
 
 
 def _format_of(path: Path) -> Format | None:
+    if path.is_dir():
+        return bag if bag.matches(path) else None
     return next((candidate for candidate in FORMATS if candidate.matches(path)), None)
 
 
@@ -62,20 +64,23 @@ def find_sources(inputs: Iterable[str | Path]) -> list[Path]:
     return list(sources.values())
 
 
-def read_source(source: Path, map_file: Path | None = None) -> list[Recording]:
+def read_source(source: Path, map_file: Path | None = None, topic: str | None = None) -> list[Recording]:
     """The recordings in one file or bag. `map_file` overrides a `map.*` beside it, and that its own."""
     reader = _format_of(source)
     assert reader is not None
-    recordings = reader.read(source)
+    recordings = bag.read(source, topic) if reader is bag else reader.read(source)
     map_file = map_file or map_beside(source)
-    return [replace(r, road_map=partial(read_map, map_file)) for r in recordings] if map_file else recordings
+    return [replace(r, road_map=partial(read_map, map_file, r.projection)) for r in recordings] if map_file else recordings
 
 
-def read_recordings(*inputs: str | Path, map_file: str | Path | None = None) -> Iterator[Recording]:
-    """Every recording in some files, bags or folders. A name that repeats gets its path in front."""
+def read_recordings(*inputs: str | Path, map_file: str | Path | None = None, topic: str | None = None) -> Iterator[Recording]:
+    """Every recording in some files, bags or folders. A name that repeats gets its path in front.
+
+    `topic` names a bag's object topic, where it has several.
+    """
     names: set[str] = set()
     for source in find_sources(inputs):
-        for recording in read_source(source, Path(map_file) if map_file else None):
+        for recording in read_source(source, Path(map_file) if map_file else None, topic):
             name = f"{source}:{recording.name}" if recording.name in names else recording.name
             names.add(name)
             yield replace(recording, name=name)

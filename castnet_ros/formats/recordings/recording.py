@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from castnet_ros.formats.maps.projections import Projection
+from castnet_ros.formats.messages.topics import Message
 from castnet_ros.scene.camera import CameraImage
 from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.road_map import RoadMap
@@ -21,6 +23,8 @@ class Recording:
     source: Path
     stream: Callable[[], Iterator[Event]]
     road_map: Callable[[], RoadMap] | None = None  # a map from a file, which replaces any in the stream
+    projection: Projection | None = None  # of the tracks, where the format tells it
+    messages: Callable[[], Iterator[Message]] | None = None  # a bag's own, for replaying them as they are
 
     def events(self) -> Iterator[Event]:
         """Frames, maps and camera images, in the order in which a vehicle would get them."""
@@ -29,6 +33,18 @@ class Recording:
         for event in self.stream():
             if self.road_map is None or not isinstance(event, RoadMap):
                 yield event
+
+    def from_zero(self) -> Recording:
+        """The recording with its times counted from its first frame. Its stream must hold frames alone."""
+
+        def stream() -> Iterator[Event]:
+            start_s = None
+            for frame in self.stream():
+                assert isinstance(frame, Frame)
+                start_s = frame.time_s if start_s is None else start_s
+                yield replace(frame, time_s=round(frame.time_s - start_s, 6))
+
+        return replace(self, stream=stream)
 
 
 def name_for(path: Path) -> str:

@@ -1,0 +1,63 @@
+"""`sensor_msgs/Image` and `CompressedImage` as RGB arrays."""
+
+from __future__ import annotations
+
+import struct
+
+import cv2
+import numpy as np
+
+from castnet_ros.errors import CastnetError
+from castnet_ros.formats.messages.cdr import Reader, reading
+from castnet_ros.formats.messages.topics import COMPRESSED_IMAGE
+from castnet_ros.scene.geometry import Array
+
+_SIZE = struct.Struct("<2I")
+# Channels and OpenCV's conversion. OpenCV names a Bayer pattern by its second row, and ROS by its first.
+_LAYOUTS: dict[str, tuple[int, int | None]] = {
+    "rgb": (3, None),
+    "bgr": (3, cv2.COLOR_BGR2RGB),
+    "rgba": (4, cv2.COLOR_RGBA2RGB),
+    "bgra": (4, cv2.COLOR_BGRA2RGB),
+    "mono": (1, cv2.COLOR_GRAY2RGB),
+    "bayer_rggb": (1, cv2.COLOR_BayerBG2RGB),
+    "bayer_bggr": (1, cv2.COLOR_BayerRG2RGB),
+    "bayer_gbrg": (1, cv2.COLOR_BayerGR2RGB),
+    "bayer_grbg": (1, cv2.COLOR_BayerGB2RGB),
+}
+_ENCODINGS = {f"{name}{bits}": (*layout, bits // 8) for name, layout in _LAYOUTS.items() for bits in (8, 16)}
+_ENCODINGS |= {"8uc1": _ENCODINGS["mono8"], "8uc3": _ENCODINGS["bgr8"], "8uc4": _ENCODINGS["bgra8"]}
+_ENCODINGS |= dict.fromkeys(["yuv422", "uyvy"], (2, cv2.COLOR_YUV2RGB_UYVY, 1))
+_ENCODINGS |= dict.fromkeys(["yuv422_yuy2", "yuyv"], (2, cv2.COLOR_YUV2RGB_YUY2, 1))
+
+
+def _raw(message: Reader) -> Array:
+    (rows, columns), encoding, big_endian, step = message.unpack(_SIZE, 4), message.text(), message.take(1)[0], message.count()
+    if encoding.lower() not in _ENCODINGS:
+        raise CastnetError(f"the camera's encoding `{encoding}` is not supported. Publish rgb8, bgr8, mono8, Bayer or YUV 4:2:2.")
+    channels, conversion, depth = _ENCODINGS[encoding.lower()]
+    pixels = np.frombuffer(message.take(message.count()), np.uint8)
+    if not rows * columns or step < columns * channels * depth or len(pixels) < rows * step:
+        raise ValueError(f"its {len(pixels)} bytes do not make {columns} x {rows} pixels of {encoding}")
+    cells = pixels[: rows * step].reshape(rows, step)[:, : columns * channels * depth].reshape(rows, columns, channels, depth)
+    picture = np.ascontiguousarray(cells[..., 0 if big_endian else -1])  # of 16 bits, the upper 8
+    return picture if conversion is None else cv2.cvtColor(picture, conversion)
+
+
+def _compressed(message: Reader) -> Array:
+    form = message.text()
+    picture = cv2.imdecode(np.frombuffer(message.take(message.count()), np.uint8), cv2.IMREAD_COLOR)
+    if picture is None:
+        raise CastnetError(f"a camera picture in the format `{form}` does not decode. Publish JPEG or PNG.")
+    return cv2.cvtColor(picture, cv2.COLOR_BGR2RGB)
+
+
+def decode_image(kind: str, data: bytes) -> Array:
+    """The picture (rows, columns, 3) of either type of message."""
+    cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
+    with reading(data, kind) as message:
+        message.header()
+        try:
+            return _compressed(message) if kind == COMPRESSED_IMAGE else _raw(message)
+        except cv2.error as error:
+            raise ValueError("its picture does not decode") from error

@@ -1,0 +1,66 @@
+"""Maps as bytes: our `RoadMap`, and Autoware's `LaneletMapBin`."""
+
+from __future__ import annotations
+
+import json
+import struct
+
+import numpy as np
+
+from castnet_ros.formats.maps.geojson import from_geojson, to_geojson
+from castnet_ros.formats.maps.lanelet_bin import from_lanelet_bin
+from castnet_ros.formats.messages.cdr import Header, Reader, Writer, reading
+from castnet_ros.formats.messages.poses import quaternion_of, yaw_of
+from castnet_ros.formats.messages.topics import AUTOWARE_MAP
+from castnet_ros.scene.geometry import Array
+from castnet_ros.scene.road_map import MapImage, RoadMap
+
+_INFO, _POSE = struct.Struct("<iIfII"), struct.Struct("<7d")
+_OCCUPIED = 100
+
+
+def _read_grid(message: Reader) -> tuple[Array, float, tuple[float, ...]]:
+    message.header()
+    (*_, resolution_m, columns, rows), pose = message.unpack(_INFO, 4), message.unpack(_POSE, 8)
+    return np.frombuffer(message.take(message.count()), np.int8).reshape(rows, columns), resolution_m, pose
+
+
+def _write_grid(message: Writer, header: Header, image: MapImage | None, occupied: Array | None) -> None:
+    cells = np.zeros((0, 0), np.int8) if occupied is None else occupied.astype(np.int8) * np.int8(_OCCUPIED)
+    origin, yaw, resolution_m = (image.origin, image.yaw, image.resolution_m) if image else ((0, 0), 0.0, 0.0)
+    message.header(header)
+    message.put(_INFO.pack(0, 0, resolution_m, *cells.shape[::-1]), 4)
+    message.put(_POSE.pack(*origin, 0, *quaternion_of(np.array(yaw))), 8)
+    message.count(cells.size)
+    message.put(cells.tobytes())
+
+
+def encode_map(header: Header, road_map: RoadMap) -> bytes:
+    """Our `RoadMap` message."""
+    message, image = Writer(), road_map.image
+    message.header(header)
+    message.text(to_geojson(road_map))
+    for mask in (~image.drivable, image.road_dividers, image.lane_dividers) if image else (None, None, None):
+        _write_grid(message, header, image, mask)
+    return message.finish()
+
+
+def decode_map(kind: str, data: bytes) -> RoadMap:
+    """The map in either type of message."""
+    with reading(data, kind) as message:
+        message.header()
+        if kind == AUTOWARE_MAP:
+            for _ in range(3):  # its versions and its name
+                message.text()
+            return from_lanelet_bin(message.take(message.count()), "the map message")
+        text = message.text()
+        vectors = from_geojson(json.loads(text), "the map message") if text else RoadMap()
+        (cells, resolution_m, pose), *dividers = (_read_grid(message) for _ in range(3))
+        if not cells.size:
+            return vectors
+        if not (resolution_m >= 0.004 and np.isfinite([resolution_m, *pose]).all()):
+            raise ValueError("its grid has no valid resolution or origin")
+        masks = [grid.reshape(cells.shape) > _OCCUPIED / 2 if grid.size else None for grid, _, _ in dividers]
+    yaw, free = float(yaw_of(np.array(pose[3:]))), (cells >= 0) & (cells < _OCCUPIED / 2)
+    image = MapImage((pose[0], pose[1]), yaw, round(resolution_m, 6), free, *masks)  # the wire's float32 is no exact 0.1
+    return RoadMap(**vars(vectors) | {"image": image})

@@ -1,0 +1,67 @@
+"""The message types that castnet speaks, and the topics that it expects them on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+OUR_OBJECTS = "castnet_ros/msg/TrackedObjects"
+OUR_PREDICTIONS = "castnet_ros/msg/PredictedObjects"
+OUR_MAP = "castnet_ros/msg/RoadMap"
+CONTEXT = "castnet_ros/msg/DrivingContext"
+AUTOWARE_OBJECTS = "autoware_perception_msgs/msg/TrackedObjects"
+AUTOWARE_PREDICTIONS = "autoware_perception_msgs/msg/PredictedObjects"
+AUTOWARE_MAP = "autoware_map_msgs/msg/LaneletMapBin"
+ODOMETRY = "nav_msgs/msg/Odometry"
+IMAGE = "sensor_msgs/msg/Image"
+COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
+MARKERS = "visualization_msgs/msg/MarkerArray"
+
+OBJECTS = {"castnet": OUR_OBJECTS, "autoware": AUTOWARE_OBJECTS}
+PREDICTIONS = {"castnet": OUR_PREDICTIONS, "autoware": AUTOWARE_PREDICTIONS}
+MAPS = (OUR_MAP, AUTOWARE_MAP)
+IMAGES = (COMPRESSED_IMAGE, IMAGE)
+
+# Ours are relative, so that they follow a namespace.
+TOPICS = {
+    OUR_OBJECTS: "castnet/objects",
+    OUR_PREDICTIONS: "castnet/predictions",
+    OUR_MAP: "castnet/map",
+    CONTEXT: "castnet/context",
+    MARKERS: "castnet/markers",
+    AUTOWARE_OBJECTS: "/perception/object_recognition/tracking/objects",
+    AUTOWARE_PREDICTIONS: "/perception/object_recognition/objects",
+    AUTOWARE_MAP: "/map/vector_map",
+    ODOMETRY: "/localization/kinematic_state",
+    IMAGE: "/sensing/camera/front/image_raw",
+    COMPRESSED_IMAGE: "/sensing/camera/front/image_raw/compressed",
+}
+
+
+def absolute(kind: str) -> str:
+    """A type's topic outside any namespace."""
+    return "/" + TOPICS[kind].lstrip("/")
+
+
+def remappings(interface: str) -> list[tuple[str, str]]:
+    """From the predictor node's own names to the topics of an interface."""
+    return [
+        ("~/input/objects", TOPICS[OBJECTS[interface]]),
+        ("~/input/map", TOPICS[OUR_MAP]),
+        ("~/input/vector_map", TOPICS[AUTOWARE_MAP]),
+        ("~/input/odometry", TOPICS[ODOMETRY]),
+        ("~/input/image", TOPICS[IMAGE]),
+        ("~/input/compressed_image", TOPICS[COMPRESSED_IMAGE]),
+        ("~/output/objects", TOPICS[PREDICTIONS[interface]]),
+        ("~/output/context", TOPICS[CONTEXT]),
+        ("~/debug/markers", TOPICS[MARKERS]),
+        ("~/debug/map_markers", "castnet/map_markers"),
+    ]
+
+
+@dataclass(frozen=True)
+class Message:
+    """A serialised message, and when it was sent."""
+
+    kind: str
+    time_ns: int
+    data: bytes

@@ -1,0 +1,58 @@
+"""The predictions file: Parquet, with one row for each recording, time, track and mode."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
+
+from castnet_ros.formats.atomic import atomic
+from castnet_ros.scene.prediction import Prediction
+
+FORMAT_VERSION = 1
+SCHEMA = pa.schema(
+    {
+        "recording": pa.string(),
+        "time_s": pa.float64(),
+        "track_id": pa.string(),
+        "mode": pa.int32(),
+        "probability": pa.float64(),
+        "x": pa.list_(pa.float64()),
+        "y": pa.list_(pa.float64()),
+    },
+    metadata={"castnet_format_version": str(FORMAT_VERSION)},
+)
+_GROUP_ROWS = 50_000
+
+
+def _rows(recording: str, prediction: Prediction) -> pa.RecordBatch:
+    objects, modes, steps, _ = prediction.xy.shape
+    count = objects * modes
+    offsets = pa.array(np.arange(count + 1, dtype=np.int32) * steps)
+    columns = [
+        pa.repeat(recording.encode(errors="backslashreplace").decode(), count),
+        np.full(count, prediction.time_s),
+        pa.array(np.repeat(prediction.track_id, modes), pa.string()),
+        np.tile(np.arange(modes, dtype=np.int32), objects),
+        prediction.probability.ravel(),
+        *(pa.ListArray.from_arrays(offsets, prediction.xy[..., axis].ravel()) for axis in (0, 1)),
+    ]
+    return pa.record_batch(columns, schema=SCHEMA)
+
+
+def write_predictions(predictions: Iterable[tuple[str, Prediction]], path: Path) -> int:
+    """Write predictions, each with its recording's name, as they come. Gives the number of rows."""
+    written, waiting, pending = 0, [], 0
+    with atomic(path) as scratch, pyarrow.parquet.ParquetWriter(scratch, SCHEMA, use_dictionary=["recording", "track_id"]) as file:
+        for recording, prediction in predictions:
+            waiting.append(_rows(recording, prediction))
+            pending += len(waiting[-1])
+            if pending >= _GROUP_ROWS:
+                file.write_table(pa.Table.from_batches(waiting))
+                written, waiting, pending = written + pending, [], 0
+        if pending:
+            file.write_table(pa.Table.from_batches(waiting))
+    return written + pending

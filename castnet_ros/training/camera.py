@@ -1,0 +1,71 @@
+"""Trains the gate's camera head on the frozen backbone's grids."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.nn import functional
+
+from castnet_ros.ensemble.gate_network import CameraHead
+from castnet_ros.experts.networks.base import Batch
+from castnet_ros.experts.networks.catalogue import build, weights_of
+from castnet_ros.formats.bundle import Part
+from castnet_ros.scene.geometry import Array
+from castnet_ros.training.loop import Task, fit
+from castnet_ros.training.mixture import as_batch
+from castnet_ros.training.networks import Job
+from castnet_ros.training.pictures import FOLDS, Pictures
+from castnet_ros.training.recipe import Plan
+
+
+def _fit(name: str, plan: Plan, pictures: Pictures, rows: Array, job: Job) -> tuple[CameraHead, float]:
+    torch.manual_seed(job.seed)
+    head = build(CameraHead, plan.config | {"contexts": len(job.contexts.names)}, "the recipe's camera")
+    labels, sequences = np.stack(pictures.labels)[rows], np.array(pictures.sequences)[rows]
+    yes, no = (labels == 1).sum(axis=0), (labels == 0).sum(axis=0)
+    head.prior[:] = torch.tensor(np.where(yes + no > 0, np.log((yes + 1) / (no + 1)), np.nan))
+    # Pictures with rare labels come more often, or the hundred with a scene would drown.
+    odds = (~np.isnan(labels) / np.maximum(yes + no, 1)).max(axis=1) ** 0.5 + 1e-9
+
+    def draw(size: int, rng: Generator) -> Batch:
+        chosen, sides = rng.choice(len(rows), size, p=odds / odds.sum()), rng.integers(2, size=size)
+        grids = [[pictures.grids[n][side] for n in own] for own, side in zip(sequences[chosen], sides, strict=True)]
+        return as_batch({"grids": np.array(grids), "labels": labels[chosen]})
+
+    def loss(batch: Batch) -> Tensor:
+        known = ~batch["labels"].isnan()
+        return functional.binary_cross_entropy_with_logits(head(batch["grids"])[known], 0.05 + 0.9 * batch["labels"][known])
+
+    identity = repr((plan.config, yes.tolist(), no.tolist(), float(pictures.grids[0].sum(dtype=np.float64))))
+    cpu_s = fit(Task(name, head.to(job.device), draw, loss, identity), plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
+    return head.cpu(), cpu_s
+
+
+def train_camera(name: str, plan: Plan, pictures: Pictures, job: Job) -> Part:
+    """Cross-validate the head, so that each picture is scored by one that never saw its drive, then fit it on all."""
+    labels, folds = np.stack(pictures.labels), np.array(pictures.folds)
+    answers, commonest, cpu_s = np.full(labels.shape, np.nan), np.full(labels.shape, np.nan), 0.0
+    for fold in range(FOLDS):
+        seen, unseen = np.flatnonzero((folds != fold) & (folds >= 0)), np.flatnonzero(folds == fold)
+        if len(seen) and len(unseen):
+            head, spent_s = _fit(f"{name}.fold{fold}", plan, pictures, seen, job)
+            with torch.no_grad():
+                for row in unseen:
+                    grids = np.array([[pictures.grids[n][0] for n in pictures.sequences[row]]], np.float32)
+                    answers[row] = head(torch.from_numpy(grids))[0].numpy() > 0
+            commonest[unseen], cpu_s = head.prior.numpy() > 0, cpu_s + spent_s
+    head, spent_s = _fit(name, plan, pictures, np.arange(len(labels)), job)
+    scored = ~np.isnan(labels + answers)
+    held_out = {
+        context: {
+            "pictures": int(rows.sum()),
+            "accuracy": round(float((answers[rows, n] == labels[rows, n]).mean()), 3),
+            "commonest_answer": round(float((commonest[rows, n] == labels[rows, n]).mean()), 3),
+        }
+        for n, (context, rows) in enumerate(zip(job.contexts.names, scored.T, strict=True))
+        if rows.any()
+    }
+    training = {"samples_seen": plan.schedule.steps * plan.schedule.batch, "cpu_s": round(cpu_s + spent_s), "held_out": held_out}
+    return Part(plan.config | {"contexts": len(job.contexts.names)}, weights_of(head), training)

@@ -1,0 +1,73 @@
+"""A bundle's model card."""
+
+from __future__ import annotations
+
+from castnet_ros.formats.bundle import Bundle, Part
+
+_LIMITS = """\
+- It is no certified safety function, and was not tried on a vehicle.
+- It sees no traffic lights or turn signals, so it learns of a start or a stop only from the motion.
+- Its probabilities and covariances come from the training loss, and fit data like the above.
+- Licence names come from the repositories that the data was copied from and from third-party
+  notices. The publishers' own pages were not checked."""
+
+
+def _row(name: str, part: Part) -> str:
+    training = part.training
+    branches = ", ".join(training.get("branch_samples", {})) or "none"
+    parameters = sum(values.size for values in part.weights.values())
+    return f"| `{name}` | {parameters:,} | {training['samples_seen']:,} | {training['cpu_s'] / 60:.1f} | {branches} |"
+
+
+def _checks(bundle: Bundle) -> list[str]:
+    lines = []
+    if "gate" in bundle.parts and (gate := bundle.parts["gate"].training.get("held_out")):
+        lines += [
+            f"The gate names exactly the right contexts in {gate['exact_match']:.1%} of {gate['frames']:,} held-out frames.",
+            f"Its coverage error is {gate['coverage_error']:.2f}; a perfect gate's is {gate['least_coverage_error']:.2f}.",
+            "",
+        ]
+    if "camera" in bundle.parts and (camera := bundle.parts["camera"].training.get("held_out")):
+        lines += [
+            "The camera head, cross-validated over four groups of drives (for a bag, over its quarters):",
+            "",
+            "| Context | Pictures | Accuracy | Always the commonest answer |",
+            "|---|---|---|---|",
+            *(f"| {n} | {r['pictures']} | {r['accuracy']:.1%} | {r['commonest_answer']:.1%} |" for n, r in camera.items()),
+            "",
+        ]
+    return ["## Checks", "", *lines] if lines else []
+
+
+def model_card(bundle: Bundle, recipe: str, start: str | None) -> str:
+    """The card as Markdown."""
+    origin = f", starting from the bundle `{start}`, whose CPU time is not counted here" if start else ""
+    lines = [
+        f"# Model card: {bundle.name}",
+        "",
+        "Networks for castnet_ros, which predict 6 s of motion for every class of road user.",
+        "",
+        "## Terms",
+        "",
+        bundle.terms,
+        "",
+        "## Data",
+        "",
+        *(f"- {line}" for line in bundle.data),
+        "",
+        "## Training",
+        "",
+        f"Made by `castnet train` with the recipe `{recipe}`{origin}.",
+        "Context labels come from rules on tracks and map, unless the data above says otherwise.",
+        "A context with no branch of its own uses the general one.",
+        "",
+        "| Part | Parameters | Samples seen | CPU minutes | Context branches |",
+        "|---|---|---|---|---|",
+        *(_row(name, part) for name, part in bundle.parts.items()),
+        "",
+        *_checks(bundle),
+        "## Limits",
+        "",
+        _LIMITS,
+    ]
+    return "\n".join(lines) + "\n"
