@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 __path__ = pkgutil.extend_path(__path__, __name__)  # so that a checkout finds the generated `msg`
 __version__ = "0.1.0"
-__all__ = ["CameraImage", "CastnetError", "Frame", "ObjectClass", "Prediction", "Predictor", "RoadMap", "read_map", "read_recordings"]
+__all__ = [
+    "CameraImage",
+    "CastnetError",
+    "Frame",
+    "ObjectClass",
+    "Prediction",
+    "Predictor",
+    "RoadMap",
+    "read_map",
+    "read_recordings",
+]
 
 if TYPE_CHECKING:
     from castnet_ros.ensemble.predictor import Predictor

@@ -19,7 +19,13 @@ CHOICES = {
     "fusion": ("least_error", "kalman", "average", "covariance_intersection", "information_filter"),
     "interface": ("castnet", "autoware"),
 }
-_RANGES = {"modes": (1, MAX_MODES), "gate_top_k": (1, math.inf), "gate_threshold": (0, 1), "off_road_weight": (0, 1), "autoware_horizon_s": (6, 30)}
+_RANGES = {
+    "modes": (1, MAX_MODES),
+    "gate_top_k": (1, math.inf),
+    "gate_threshold": (0, 1),
+    "off_road_weight": (0, 1),
+    "autoware_horizon_s": (6, 30),
+}
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "str": ((str,), "text"),
     "int": ((int,), "a whole number"),

@@ -7,13 +7,14 @@ import importlib
 import logging
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from castnet_ros import __version__
 from castnet_ros.errors import CastnetError
 
 # Each is a module here with `configure` and `run`. They import what is heavy inside `run`.
-COMMANDS = ("simulate", "train")
+COMMANDS = ("predict", "evaluate", "convert", "run", "replay", "simulate", "train")
+_WITH_ROS = ("run", "replay")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,10 +27,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.configure(command)
         command.set_defaults(run=module.run)
-    args = parser.parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    cut = words.index("--ros-args") if "--ros-args" in words and words[0] in _WITH_ROS else len(words)
+    args = parser.parse_args(words[:cut], argparse.Namespace(ros_args=words[cut:]))
+    return guarded(lambda: args.run(args))
+
+
+def guarded(command: Callable[[], None]) -> int:
+    """Run a command, and give its exit status."""
     logging.basicConfig(format="castnet: %(message)s")
     try:
-        args.run(args)
+        command()
     except (CastnetError, OSError) as error:
         print(f"castnet: error: {error}", file=sys.stderr)
         return 1
@@ -40,5 +48,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def entry() -> None:
     """The console script. SIGTERM unwinds as Ctrl-C does, so that no partial output is left."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):  # a shell starts its background jobs with SIGINT ignored
+        signal.signal(number, signal.default_int_handler)
     sys.exit(main())

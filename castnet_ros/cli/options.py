@@ -4,7 +4,15 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from castnet_ros.errors import CastnetError
+from castnet_ros.settings import CHOICES
+
+if TYPE_CHECKING:
+    from castnet_ros.formats.recordings.recording import Recording
 
 
 def positive(kind: Callable[[str], float], or_zero: bool = False) -> Callable[[str], float]:
@@ -27,3 +35,62 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
 def add_workers(parser: argparse.ArgumentParser) -> None:
     """Add `--workers`."""
     parser.add_argument("--workers", type=positive(int), help="processes to use (default: one per core)")
+
+
+def add_inputs(parser: argparse.ArgumentParser, several: bool = True) -> None:
+    """Add INPUT and the options that `recordings_of` reads."""
+    parser.add_argument(
+        "inputs", nargs="+" if several else 1, type=Path, metavar="INPUT", help="a recording, or a folder to search"
+    )
+    parser.add_argument("--map", type=Path, metavar="FILE", help="the map to use, in place of the one that is found")
+    parser.add_argument("--topic", help="the object topic to read, in a bag that has several")
+    parser.add_argument("--recording", metavar="NAME", help="only the recording of this name")
+
+
+def recordings_of(args: argparse.Namespace) -> Iterator[Recording]:
+    """The recordings that the options name. A missing or unknown input is refused before any is read."""
+    from castnet_ros.formats.recordings import find_sources, read_recordings
+
+    find_sources(args.inputs)
+
+    def chosen() -> Iterator[Recording]:
+        names = []
+        for recording in read_recordings(*args.inputs, map_file=args.map, topic=args.topic):
+            names.append(recording.name)
+            if args.recording in (None, recording.name):
+                yield recording
+        if args.recording not in (None, *names):
+            raise CastnetError(f"{args.inputs[0]}: has no recording {args.recording}. It has {', '.join(names[:10])}.")
+
+    return chosen()
+
+
+def add_predictor(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `settings_of` reads. Their defaults are in config/castnet.yaml."""
+    group = parser.add_argument_group("predictor")
+    group.add_argument("--models", metavar="open|research|DIR", help="the model bundle (default open)")
+    group.add_argument("--profile", choices=CHOICES["profile"], help="which experts run (default realtime)")
+    group.add_argument(
+        "--expert", metavar="NAME", help="one expert alone, such as constant_velocity, transformer or castnet"
+    )
+    group.add_argument("--modes", type=int, metavar="K", help="the best K paths for each object (default 6)")
+    group.add_argument("--device", help="auto, cpu, cuda or cuda:N")
+    group.add_argument("--seed", type=int, help="random seed (default 0)")
+    group.add_argument(
+        "--fusion", choices=CHOICES["fusion"], help="how candidate paths are reduced (default least_error)"
+    )
+    group.add_argument("--backbone", metavar="DIR", help="the camera backbone (default: the Hugging Face cache)")
+    group.add_argument("--params-file", type=Path, metavar="FILE", help="further settings, as in config/castnet.yaml")
+
+
+def settings_of(args: argparse.Namespace) -> dict[str, Any]:
+    """The Predictor's keywords for the options that were given."""
+    names = ("models", "profile", "expert", "modes", "device", "seed", "fusion", "backbone", "params_file")
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def add_every(parser: argparse.ArgumentParser) -> None:
+    """Add `--every`."""
+    parser.add_argument(
+        "--every", type=positive(float), metavar="SECONDS", help="predict only at multiples of this time"
+    )

@@ -16,8 +16,16 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     """Add what `run_of` reads, but for the inputs and the recipe."""
     parser.add_argument("--from", dest="start", metavar="open|research|DIR", help="the bundle to start from")
     parser.add_argument("--data", type=Path, default=Path(), metavar="DIR", help="where the recipe's data sets are")
-    parser.add_argument("--work", type=Path, default=Path("out/training"), metavar="DIR", help="keeps samples and checkpoints (default out/training)")
-    parser.add_argument("--contexts", type=Path, metavar="FILE", help="your own contexts or labels, as in config/contexts.yaml")
+    parser.add_argument(
+        "--work",
+        type=Path,
+        default=Path("out/training"),
+        metavar="DIR",
+        help="keeps samples and checkpoints (default out/training)",
+    )
+    parser.add_argument(
+        "--contexts", type=Path, metavar="FILE", help="your own contexts or labels, as in config/contexts.yaml"
+    )
     parser.add_argument("--backbone", default="", metavar="DIR", help="the camera backbone (default: download it)")
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     add_seed(parser)
@@ -36,13 +44,19 @@ def run_of(args: argparse.Namespace, recipe_name: str, inputs: list[Path], parts
     recipe = only(read_recipe(recipe_name), parts)
     start = read_bundle(models) if (models := args.start or recipe.start) else None
     contexts = Contexts.read(args.contexts, start.contexts if start else None)
-    return Run(recipe, contexts, args.data, args.work, inputs, start, args.backbone, args.device, args.seed, args.workers)
+    return Run(
+        recipe, contexts, args.data, args.work, inputs, start, args.backbone, args.device, args.seed, args.workers
+    )
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="*", type=Path, metavar="INPUT", help="recordings of your own to train on")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder for the bundle")
-    parser.add_argument("--recipe", metavar="NAME|FILE", help="open, research, tune, camera or a file (default: tune with INPUT, else open)")
+    parser.add_argument(
+        "--recipe",
+        metavar="NAME|FILE",
+        help="open, research, tune, camera or a file (default: tune with INPUT, else open)",
+    )
     parser.add_argument("--only", nargs="+", default=[], metavar="PART", help="train only these parts of the recipe")
     add_run_options(parser)
 
@@ -56,5 +70,7 @@ def run(args: argparse.Namespace) -> None:
     refuse_existing(args.out)
     training = run_of(args, args.recipe or ("tune" if args.inputs else "open"), args.inputs, args.only)
     bundle = train(training, args.out.resolve().name)
-    write_bundle(bundle, model_card(bundle, training.recipe.name, training.start.name if training.start else None), args.out)
+    write_bundle(
+        bundle, model_card(bundle, training.recipe.name, training.start.name if training.start else None), args.out
+    )
     print(f"{args.out}: a bundle of {', '.join(bundle.parts)}. Its card is {args.out / 'README.md'}")

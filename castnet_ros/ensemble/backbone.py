@@ -32,7 +32,9 @@ def find_backbone(folder: str | Path = "", download: bool = False) -> Path:
         return Path(hub.hf_hub_download(NAME, _FILE, local_files_only=not download))
     except Exception as error:  # the hub's client raises those of its HTTP library too
         cause = f"did not download ({type(error).__name__})" if download else "is not in the Hugging Face cache"
-        raise CastnetError(f"the camera backbone {NAME} {cause}. Run `hf download {NAME}`, or name its folder.") from error
+        raise CastnetError(
+            f"the camera backbone {NAME} {cause}. Run `hf download {NAME}`, or name its folder."
+        ) from error
 
 
 def shrink(rgb: Array) -> Array:

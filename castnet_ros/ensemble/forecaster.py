@@ -21,7 +21,9 @@ _AS_THEY_ARE = ("constant_velocity", "kalman")  # alone they are baselines, whic
 
 def _finite(modes: Modes, view: View) -> Modes:
     """The modes, with constant velocity for any object whose numbers are not all finite."""
-    broken = ~np.isfinite(modes.xy.sum(axis=(1, 2, 3)) + modes.probability.sum(axis=1) + modes.covariance.sum(axis=(1, 2, 3)))
+    broken = ~np.isfinite(
+        modes.xy.sum(axis=(1, 2, 3)) + modes.probability.sum(axis=1) + modes.covariance.sum(axis=(1, 2, 3))
+    )
     if not broken.any():
         return modes
     plain, mask = ConstantVelocity().predict(view, 1), broken[:, None, None, None]
@@ -54,7 +56,9 @@ class Forecaster:
         """The paths of the view's objects, in the fixed frame."""
         if not len(view.rows):
             shape = (0, self.settings.modes, len(FUTURE_S))
-            return Prediction(view.objects, np.zeros((*shape, 2)), np.zeros(shape[:2]), np.zeros((*shape, 3)), view.context, left_out)
+            return Prediction(
+                view.objects, np.zeros((*shape, 2)), np.zeros(shape[:2]), np.zeros((*shape, 3)), view.context, left_out
+            )
         modes = self._modes(view)
         xy = to_world(modes.xy, view.objects.xy, view.course)
         covariance = rotate_covariance(modes.covariance.astype(np.float64), view.course)

@@ -38,7 +38,9 @@ class Gate:
         part, source = bundle.parts["gate"], f"the gate of {bundle.name}"
         self._network = load_weights(build(TrackGate, part.config, source), part.weights, source)
         self._camera: CameraPath | None = None
-        self._no_camera = f"the bundle {bundle.name} has no camera head" if settings.camera_weight else "camera_weight is 0"
+        self._no_camera = (
+            f"the bundle {bundle.name} has no camera head" if settings.camera_weight else "camera_weight is 0"
+        )
         if "camera" in bundle.parts and settings.camera_weight:
             part, source = bundle.parts["camera"], f"the camera head of {bundle.name}"
             head = load_weights(build(CameraHead, part.config, source), part.weights, source)

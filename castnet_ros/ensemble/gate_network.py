@@ -31,7 +31,9 @@ class _SelfAttention(nn.Module):
 class _Tower(nn.Module):
     """Context logits (B, C) from a sequence of grids (B, T, channels, rows, columns)."""
 
-    def __init__(self, contexts: int, channels: int, kernel: int, encoder: str, lstm: bool, pooling: str, width: int) -> None:
+    def __init__(
+        self, contexts: int, channels: int, kernel: int, encoder: str, lstm: bool, pooling: str, width: int
+    ) -> None:
         super().__init__()
         if encoder not in ENCODERS or pooling not in POOLINGS:
             raise ValueError(f"the encoder is one of {', '.join(ENCODERS)}, and the pooling of {', '.join(POOLINGS)}")
@@ -63,7 +65,9 @@ class _Tower(nn.Module):
 class TrackGate(nn.Module):
     """Context logits (B, C) from 2 s of signals (B, 5, 9). Each signal is one cell of the tower's grid."""
 
-    def __init__(self, contexts: int, encoder: str = "attention", lstm: bool = True, pooling: str = "attention", width: int = 32) -> None:
+    def __init__(
+        self, contexts: int, encoder: str = "attention", lstm: bool = True, pooling: str = "attention", width: int = 32
+    ) -> None:
         super().__init__()
         self.tower = _Tower(contexts, 2 * len(SIGNALS), 1, encoder, lstm, pooling, width)
 
@@ -79,7 +83,9 @@ class CameraHead(nn.Module):
 
     prior: Tensor  # the logits of knowing nothing; NaN for a context that no picture was labelled for
 
-    def __init__(self, contexts: int, encoder: str = "attention", lstm: bool = True, pooling: str = "attention", width: int = 32) -> None:
+    def __init__(
+        self, contexts: int, encoder: str = "attention", lstm: bool = True, pooling: str = "attention", width: int = 32
+    ) -> None:
         super().__init__()
         self.dropout = nn.Dropout(0.3)
         self.tower = _Tower(contexts, BACKBONE_CHANNELS, 3, encoder, lstm, pooling, width)

@@ -70,7 +70,7 @@ class Predictor:
     def predict(self, frame: Frame) -> Prediction:
         """Add a frame to the history, and predict each of its objects."""
         self.observe(frame)
-        return self._forecaster.forecast(self._view(), self._left_out)
+        return self._forecast()
 
     def reset(self) -> None:
         """Forget the tracks and the context, as between two recordings. The map stays."""
@@ -78,6 +78,15 @@ class Predictor:
         self._scene = None
         if self._gate:
             self._gate.reset()
+
+    # The rest serves this package's own nodes and evaluation, and is no part of the public API.
+
+    @property
+    def _uses_camera(self) -> bool:
+        return self._gate is not None and self._gate.has_camera
+
+    def _forecast(self) -> Prediction:
+        return self._forecaster.forecast(self._view(), self._left_out)
 
     def _view(self) -> View:
         """The last frame as the experts see it. Evaluation narrows it to the objects that it scores."""

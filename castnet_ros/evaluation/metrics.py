@@ -49,4 +49,6 @@ def mean_with_spread(values: Array, groups: Array) -> tuple[float, float]:
     """The mean of (N,) values and its standard error over groups, such as scenes; NaN from one group."""
     mean, numbers = float(values.mean()), np.unique(groups, return_inverse=True)[1]
     sums = np.bincount(numbers, values - mean)
-    return mean, float(np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1)) / len(values)) if len(sums) > 1 else np.nan
+    return mean, float(np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1)) / len(values)) if len(
+        sums
+    ) > 1 else np.nan

@@ -46,7 +46,10 @@ def run_filter(xy: Array, velocity: Array, valid: Array, has_velocity: Array) ->
             begun = valid[:, step - 1, None, None]
             moved = _advance(state, covariance, _PAST)
             state, covariance = np.where(begun, moved[0], state), np.where(begun, moved[1], covariance)
-        measurements = (xy, POSITION_VARIANCE, valid[:, step]), (velocity, VELOCITY_VARIANCE, valid[:, step] & has_velocity)
+        measurements = (
+            (xy, POSITION_VARIANCE, valid[:, step]),
+            (velocity, VELOCITY_VARIANCE, valid[:, step] & has_velocity),
+        )
         for row, (measured, variance, used) in enumerate(measurements):
             gain = (covariance[:, row] * (used / (covariance[:, row, row] + variance))[:, None])[..., None]
             state = state + gain * (measured[:, step] - state[:, row])[:, None]

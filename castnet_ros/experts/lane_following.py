@@ -63,7 +63,9 @@ class LaneFollowing:
         bend = np.abs(bearing(points[:, :, 2] - start))
         odds = routes.valid * np.exp(-(aside_m**2) / 2.5 - askew**2 / 0.2 - bend * (0.5 + speed[:, None] / 6))
         follows = (odds.max(axis=1) > 0.02) & ~on_foot & ~objects.reversing
-        xy = np.where((follows[:, None] & routes.valid)[..., None, None, None], on_lanes, _fan(view, distances, on_foot))
+        xy = np.where(
+            (follows[:, None] & routes.valid)[..., None, None, None], on_lanes, _fan(view, distances, on_foot)
+        )
         odds = np.where(follows[:, None], odds + 1e-6, _TURN_ODDS)
         paces = np.where(speed[:, None] > MOVING_MPS / 2, _PACE_ODDS, _STANDING_ODDS)
         probability = (odds[..., None] * paces[:, None]).reshape(count, -1)

@@ -118,13 +118,11 @@ class LaneGraph:
         aside = np.abs(cross(self._direction[points], xy - self._xy[points]))
         return np.maximum(aside, distance - _SPACING_M / 2)
 
-    def routes(self, xy: Array, course: Array, distances_m: Array) -> Routes:
-        """Routes from (N, 2) positions along (N,) courses, sampled at (N, P) distances ahead."""
-        count, samples = distances_m.shape
-        result = Routes(
-            np.zeros((count, ROUTES, samples, 2)), np.zeros((count, ROUTES, samples), bool), np.zeros((count, ROUTES))
-        )
-        if not len(self._xy) or not count:
+    def routes(self, xy: Array, course: Array, distances_m: Array, count: int = ROUTES) -> Routes:
+        """The best `count` routes from (N, 2) positions along (N,) courses, sampled at (N, P) distances ahead."""
+        shape = len(xy), count, distances_m.shape[1]
+        result = Routes(np.zeros((*shape, 2)), np.zeros(shape, bool), np.zeros(shape[:2]))
+        if not len(self._xy) or not len(xy):
             return result
         starts, costs = self._match(xy, course)
         found = starts[np.isfinite(costs)]
@@ -133,8 +131,8 @@ class LaneGraph:
             self._explore(int(first))
 
         branch_cost = costs[..., None] + 1.5 * np.arange(_BRANCHES)
-        branch_cost = np.where(self._lengths[self._piece[starts]] > 0, branch_cost, np.inf).reshape(count, -1)
-        order = np.argsort(branch_cost, axis=1, kind="stable")[:, :ROUTES]
+        branch_cost = np.where(self._lengths[self._piece[starts]] > 0, branch_cost, np.inf).reshape(len(xy), -1)
+        order = np.argsort(branch_cost, axis=1, kind="stable")[:, :count]
         owner, rank = np.nonzero(np.isfinite(np.take_along_axis(branch_cost, order, axis=1)))
         start, branch = starts[owner, order[owner, rank] // _BRANCHES], order[owner, rank] % _BRANCHES
         points = self._table[self._piece[start], branch]
@@ -148,6 +146,6 @@ class LaneGraph:
         index = np.clip((arc[:, None] <= wanted[..., None]).sum(axis=2) - 1, 0, last)
         point, beyond_m = points[rows, index], wanted - arc[rows, index]
         result.xy[owner, rank] = self._xy[point] + beyond_m[..., None] * self._direction[point]
-        result.mapped[owner, rank] = (beyond_m < 2 * _SPACING_M) | (np.arange(samples) == 0)
+        result.mapped[owner, rank] = (beyond_m < 2 * _SPACING_M) | (np.arange(shape[2]) == 0)
         result.offset_m[owner, rank] = cross(self._direction[start], relative)
         return result

@@ -32,7 +32,17 @@ def typestore() -> Typestore:
 
 def _offered(kind: str) -> Qos:
     durability, unset = QosDurability.TRANSIENT_LOCAL if kind in topics.MAPS else QosDurability.VOLATILE, QosTime(0, 0)
-    return Qos(QosHistory.KEEP_LAST, 10, QosReliability.RELIABLE, durability, unset, unset, QosLiveliness.AUTOMATIC, unset, False)
+    return Qos(
+        QosHistory.KEEP_LAST,
+        10,
+        QosReliability.RELIABLE,
+        durability,
+        unset,
+        unset,
+        QosLiveliness.AUTOMATIC,
+        unset,
+        False,
+    )
 
 
 def write_bag(messages: Iterable[Message], folder: Path) -> int:
@@ -43,7 +53,9 @@ def write_bag(messages: Iterable[Message], folder: Path) -> int:
         for message in messages:
             if (kind := message.kind) not in connections:
                 qos = [_offered(kind)]
-                connections[kind] = writer.add_connection(topics.absolute(kind), kind, typestore=typestore(), offered_qos_profiles=qos)
+                connections[kind] = writer.add_connection(
+                    topics.absolute(kind), kind, typestore=typestore(), offered_qos_profiles=qos
+                )
             writer.write(connections[kind], message.time_ns, message.data)
             count += 1
     return count

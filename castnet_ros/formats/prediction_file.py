@@ -46,7 +46,10 @@ def _rows(recording: str, prediction: Prediction) -> pa.RecordBatch:
 def write_predictions(predictions: Iterable[tuple[str, Prediction]], path: Path) -> int:
     """Write predictions, each with its recording's name, as they come. Gives the number of rows."""
     written, waiting, pending = 0, [], 0
-    with atomic(path) as scratch, pyarrow.parquet.ParquetWriter(scratch, SCHEMA, use_dictionary=["recording", "track_id"]) as file:
+    with (
+        atomic(path) as scratch,
+        pyarrow.parquet.ParquetWriter(scratch, SCHEMA, use_dictionary=["recording", "track_id"]) as file,
+    ):
         for recording, prediction in predictions:
             waiting.append(_rows(recording, prediction))
             pending += len(waiting[-1])

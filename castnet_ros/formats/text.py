@@ -58,8 +58,7 @@ def open_text(path: Path) -> Iterator[TextIO]:
             yield file
         except UnicodeDecodeError as error:
             raise CastnetError(
-                f"{path}: byte 0x{error.object[error.start]:02x} is not valid {error.encoding}. "
-                "Save the file as UTF-8."
+                f"{path}: byte 0x{error.object[error.start]:02x} is not valid {error.encoding}. Save the file as UTF-8."
             ) from error
 
 

@@ -66,9 +66,7 @@ class Headings:
         yaw = np.where(reported, yaw, guess)
         yaw = np.where(on_foot & (speed > MOVING_MPS), motion, yaw)
 
-        two_wheels = (frame.object_class == ObjectClass.BICYCLE) | (
-            frame.object_class == ObjectClass.MOTORCYCLE
-        )
+        two_wheels = (frame.object_class == ObjectClass.BICYCLE) | (frame.object_class == ObjectClass.MOTORCYCLE)
         forward = speed * np.cos(motion - yaw)
         settled = np.abs(forward) > np.where(two_wheels, 1.5, FASTEST_REVERSING_MPS)
         yaw = wrap(yaw + np.pi * (settled & (forward < 0)))

@@ -56,6 +56,11 @@ class Prediction:
     context: Context
     left_out: int  # objects of the frame that held NaN, absurd values or a repeated id
 
+    def select(self, rows: Array) -> Prediction:
+        """The prediction of some of the objects."""
+        paths = self.xy[rows], self.probability[rows], self.covariance[rows]
+        return Prediction(self.scene.select(rows), *paths, self.context, self.left_out)
+
     @property
     def time_s(self) -> float:
         """The frame's time."""

@@ -36,10 +36,14 @@ def _fit(name: str, plan: Plan, pictures: Pictures, rows: Array, job: Job) -> tu
 
     def loss(batch: Batch) -> Tensor:
         known = ~batch["labels"].isnan()
-        return functional.binary_cross_entropy_with_logits(head(batch["grids"])[known], 0.05 + 0.9 * batch["labels"][known])
+        return functional.binary_cross_entropy_with_logits(
+            head(batch["grids"])[known], 0.05 + 0.9 * batch["labels"][known]
+        )
 
     identity = repr((plan.config, yes.tolist(), no.tolist(), float(pictures.grids[0].sum(dtype=np.float64))))
-    cpu_s = fit(Task(name, head.to(job.device), draw, loss, identity), plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
+    cpu_s = fit(
+        Task(name, head.to(job.device), draw, loss, identity), plan.schedule, job.checkpoints / f"{name}.pt", job.seed
+    )
     return head.cpu(), cpu_s
 
 
@@ -67,5 +71,9 @@ def train_camera(name: str, plan: Plan, pictures: Pictures, job: Job) -> Part:
         for n, (context, rows) in enumerate(zip(job.contexts.names, scored.T, strict=True))
         if rows.any()
     }
-    training = {"samples_seen": plan.schedule.steps * plan.schedule.batch, "cpu_s": round(cpu_s + spent_s), "held_out": held_out}
+    training = {
+        "samples_seen": plan.schedule.steps * plan.schedule.batch,
+        "cpu_s": round(cpu_s + spent_s),
+        "held_out": held_out,
+    }
     return Part(plan.config | {"contexts": len(job.contexts.names)}, weights_of(head), training)

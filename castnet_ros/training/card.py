@@ -33,7 +33,10 @@ def _checks(bundle: Bundle) -> list[str]:
             "",
             "| Context | Pictures | Accuracy | Always the commonest answer |",
             "|---|---|---|---|",
-            *(f"| {n} | {r['pictures']} | {r['accuracy']:.1%} | {r['commonest_answer']:.1%} |" for n, r in camera.items()),
+            *(
+                f"| {n} | {r['pictures']} | {r['accuracy']:.1%} | {r['commonest_answer']:.1%} |"
+                for n, r in camera.items()
+            ),
             "",
         ]
     return ["## Checks", "", *lines] if lines else []

@@ -44,7 +44,9 @@ def train_gate(name: str, plan: Plan, start: Part | None, job: Job) -> Part:
         return functional.binary_cross_entropy_with_logits(gate(batch["signals"]), batch["labels"])
 
     identity = job.identity((config, labels.sum(axis=0).tolist()), start.weights if start else {})
-    cpu_s = fit(Task(name, gate.to(job.device), draw, loss, identity), plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
+    cpu_s = fit(
+        Task(name, gate.to(job.device), draw, loss, identity), plan.schedule, job.checkpoints / f"{name}.pt", job.seed
+    )
     training: dict[str, object] = {"samples_seen": plan.schedule.steps * plan.schedule.batch, "cpu_s": round(cpu_s)}
     signals, labels = moments_of(job, held_out=True)
     if len(signals):

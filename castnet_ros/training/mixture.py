@@ -25,7 +25,9 @@ LABEL_WINDOW_S = 3.0
 
 def as_batch(samples: Samples) -> Batch:
     """Samples as the tensors that a network takes."""
-    return {k: torch.from_numpy(v if v.dtype == np.uint8 else v.astype(np.float32, copy=False)) for k, v in samples.items()}
+    return {
+        k: torch.from_numpy(v if v.dtype == np.uint8 else v.astype(np.float32, copy=False)) for k, v in samples.items()
+    }
 
 
 def label_moments(contexts: Contexts, recording: str, time_s: Array, signals: Array) -> Array:
@@ -65,7 +67,10 @@ class Pool:
         plays = np.column_stack([arrays["recording"][moments], arrays["clock_rate"][moments]])
         labels = [
             label_moments(
-                self.contexts, self.samples.names[arrays["recording"][rows[0]]], arrays["time_s"][rows], arrays["signals"][rows, -1]
+                self.contexts,
+                self.samples.names[arrays["recording"][rows[0]]],
+                arrays["time_s"][rows],
+                arrays["signals"][rows, -1],
             )
             for rows in np.split(moments, np.flatnonzero((plays[1:] != plays[:-1]).any(axis=1)) + 1)
         ]
@@ -76,9 +81,15 @@ def files_under(data: Path, patterns: tuple[str, ...]) -> list[Path]:
     """The files that a recipe names, relative to the data folder. Each pattern must match."""
     files = []
     for pattern in patterns:
-        found = [data / pattern] if (data / pattern).exists() else sorted(glob.glob(str(Path(glob.escape(str(data))) / pattern)))
+        found = (
+            [data / pattern]
+            if (data / pattern).exists()
+            else sorted(glob.glob(str(Path(glob.escape(str(data))) / pattern)))
+        )
         if not found:
-            raise CastnetError(f"{data / pattern}: the recipe needs this, and it is not there. Name its folder with --data.")
+            raise CastnetError(
+                f"{data / pattern}: the recipe needs this, and it is not there. Name its folder with --data."
+            )
         files += map(Path, found)
     return files
 

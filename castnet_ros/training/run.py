@@ -46,7 +46,10 @@ class Run:
         """The recipe's data, and the user's recordings as one more source."""
         if not self.inputs:
             return self.recipe.data
-        paths, credit = tuple(str(path.absolute()) for path in self.inputs), ", ".join(p.resolve().name for p in self.inputs)
+        paths, credit = (
+            tuple(str(path.absolute()) for path in self.inputs),
+            ", ".join(p.resolve().name for p in self.inputs),
+        )
         own = Source(inputs=paths, credit=f"Own recordings: {credit}", sampling=Sampling(every_s=0.5, min_future_s=2.0))
         return self.recipe.data | {"inputs": own}
 
@@ -56,8 +59,12 @@ class Run:
         if with_samples and not self.sources:
             raise CastnetError(f"the recipe {self.recipe.name} has no data of its own. Name recordings to train on.")
         device, sources = choose_device(self.device), self.sources if with_samples else {}
-        pools = [prepare(name, each, self.contexts, self.data, self.work, self.workers) for name, each in sources.items()]
-        return Job(pools, self.contexts, self.work / self.recipe.name, device, self.seed, self.recipe.min_branch_samples)
+        pools = [
+            prepare(name, each, self.contexts, self.data, self.work, self.workers) for name, each in sources.items()
+        ]
+        return Job(
+            pools, self.contexts, self.work / self.recipe.name, device, self.seed, self.recipe.min_branch_samples
+        )
 
     def pictures(self, plan: Plan) -> Pictures:
         """The recipe's stills, and the pictures in the user's recordings."""
@@ -78,7 +85,9 @@ def train(run: Run, name: str) -> Bundle:
     parts: dict[str, Part] = dict(start.parts) if start else {}
     if start and list(start.contexts) != list(run.contexts.names):
         if "gate" not in recipe.parts:
-            raise CastnetError(f"new contexts need a new gate, and the recipe {recipe.name} trains none. Use one that does.")
+            raise CastnetError(
+                f"new contexts need a new gate, and the recipe {recipe.name} trains none. Use one that does."
+            )
         parts = {key: part for key, part in parts.items() if key not in ("gate", "camera")}
     job = run.job(with_samples=bool(recipe.parts.keys() - {"camera"}))
     data = [*(start.data if start else ()), *(source.credit or key for key, source in run.sources.items())]
@@ -89,10 +98,14 @@ def train(run: Run, name: str) -> Bundle:
             parts[key] = train_camera(key, plan, pictures, job)
             data += [plan.credit] if plan.stills else []
         elif len(recipe.parts) == 1:
-            raise CastnetError(f"{', '.join(map(str, run.inputs)) or recipe.name}: no usable camera picture. Give a bag with a lit front camera.")
+            raise CastnetError(
+                f"{', '.join(map(str, run.inputs)) or recipe.name}: no usable camera picture. Give a bag with a lit front camera."
+            )
         else:
             logging.getLogger(__name__).warning("the recordings hold no camera picture, so no camera head is trained")
-    inherited = f"Those of `{start.name}`, and of the data added to it. `{start.name}`: {start.terms}" if start else _OWN_TERMS
+    inherited = (
+        f"Those of `{start.name}`, and of the data added to it. `{start.name}`: {start.terms}" if start else _OWN_TERMS
+    )
     return Bundle(name, recipe.terms or inherited, run.contexts.rules, parts, list(dict.fromkeys(data)))
 
 

@@ -77,12 +77,16 @@ def _play(recording: Recording, rate: float, sampling: Sampling) -> Iterator[Sam
         future = lookahead.future(scene.track_id)
         if len(rows := _choose(scene, future, sampling, rng)):
             samples = agent_features(scene, index, rows)
-            yield samples | {name: samples[name].astype(np.float16) for name in _HALF} | {
-                "future": to_local(future[rows], scene.xy[rows], scene.course[rows]).astype(np.float32),
-                "signals": np.repeat(context_signals(scene, index)[None], len(rows), axis=0),
-                "time_s": np.full(len(rows), event.time_s),
-                "clock_rate": np.full(len(rows), rate, np.float32),
-            }
+            yield (
+                samples
+                | {name: samples[name].astype(np.float16) for name in _HALF}
+                | {
+                    "future": to_local(future[rows], scene.xy[rows], scene.course[rows]).astype(np.float32),
+                    "signals": np.repeat(context_signals(scene, index)[None], len(rows), axis=0),
+                    "time_s": np.full(len(rows), event.time_s),
+                    "clock_rate": np.full(len(rows), rate, np.float32),
+                }
+            )
 
 
 def _build(sampling: Sampling, job: tuple[Path, Path]) -> None:

@@ -38,7 +38,9 @@ class _Stem(nn.Module):
         nearness = states[..., -1:] / (1 + 4 * states[..., :2].square().sum(dim=-1, keepdim=True))
         sums = torch.einsum("nme,nmtc->netc", functional.one_hot(edge_type, _EDGE_TYPES).float(), messages * nearness)
         names = torch.eye(_EDGE_TYPES, device=own.device)[:, None].expand(len(own), -1, sums.shape[2], -1)
-        edges: Tensor = self.edges(torch.cat([sums, names], dim=-1).flatten(0, 1))[0][:, -1].unflatten(0, (-1, _EDGE_TYPES))
+        edges: Tensor = self.edges(torch.cat([sums, names], dim=-1).flatten(0, 1))[0][:, -1].unflatten(
+            0, (-1, _EDGE_TYPES)
+        )
         weights: Tensor = self.weigh((self.asks(own)[:, None] + self.answers(edges)).tanh()).softmax(dim=1)
         return (weights * edges).sum(dim=1)
 
@@ -52,7 +54,11 @@ class _Stem(nn.Module):
             (self.route(routes).relu() * has_route[..., None]).amax(dim=1),
             self.map(batch["raster"]).relu().flatten(1),
         ]
-        return self.join(torch.cat(parts, dim=1)), inputs.velocity_of(batch), batch["attributes"][:, 0] == ObjectClass.PEDESTRIAN
+        return (
+            self.join(torch.cat(parts, dim=1)),
+            inputs.velocity_of(batch),
+            batch["attributes"][:, 0] == ObjectClass.PEDESTRIAN,
+        )
 
 
 def drive(controls: Tensor, velocity: Tensor) -> Tensor:
@@ -86,7 +92,9 @@ class _Decoder(Branch):
         raw = self.controls(torch.stack(states, dim=1)).unflatten(0, start.shape[:2])
         driven = drive(raw * raw.new_tensor([2.0, 0.3]), velocity)
         walked = (velocity[:, None, None] + raw).cumsum(dim=2) * STEP_S  # a single integrator
-        return Hypotheses(torch.where(on_foot[:, None, None, None], walked, driven), self.prior(context), self.spread(start))
+        return Hypotheses(
+            torch.where(on_foot[:, None, None, None], walked, driven), self.prior(context), self.spread(start)
+        )
 
     def loss(self, encoding: Encoding, future: Tensor) -> Tensor:
         """The InfoVAE bound. Every latent is decoded, so the posterior is exact and needs no network."""

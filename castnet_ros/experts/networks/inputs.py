@@ -84,7 +84,9 @@ def route_vectors(batch: Batch) -> tuple[Tensor, Tensor]:
     direction = step / (step.square().sum(dim=-1, keepdim=True).sqrt() + 1e-3)
     parts = [xy / 25, torch.asinh(xy[..., 1:]) / 2, routes[..., 2:]]
     first = [torch.asinh(10 * direction[:, :, 0, 1:]), torch.asinh(3 * xy[:, :, 0])]
-    return torch.cat([torch.cat(parts, dim=-1).flatten(2), direction.flatten(2), *first], dim=-1), routes[:, :, 0, 2] > 0
+    return torch.cat([torch.cat(parts, dim=-1).flatten(2), direction.flatten(2), *first], dim=-1), routes[
+        :, :, 0, 2
+    ] > 0
 
 
 def map_cells(batch: Batch) -> Tensor:

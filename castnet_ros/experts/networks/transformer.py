@@ -126,13 +126,17 @@ class _Decoder(Branch):
         proposal = integrate(change, velocity)
         with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
             points = proposal[:, :, _PROBES[0] :: 2]
-            seen = torch.cat([points.flatten(2) / 25, _map_under(points, raster), _route_beside(points[:, :, 1::2], routes)], -1)
+            seen = torch.cat(
+                [points.flatten(2) / 25, _map_under(points, raster), _route_beside(points[:, :, 1::2], routes)], -1
+            )
         x = x + self.look(seen)
         sets = x.split(MODE_SETS[first : last + 1], dim=1)
         others = self.others(torch.stack([each.mean(dim=1) for each in sets], dim=1))
         x = torch.cat([each + others[:, n, None] for n, each in enumerate(sets)], dim=1)
         x = self.norm(self.refine(x, keys, values, bias))
-        return proposal, Hypotheses(integrate(change + self.correction(x), velocity), self.score(x)[..., 0], self.spread(x))
+        return proposal, Hypotheses(
+            integrate(change + self.correction(x), velocity), self.score(x)[..., 0], self.spread(x)
+        )
 
     def forward(self, encoding: Encoding, modes: int) -> Hypotheses:
         if modes <= max(MODE_SETS):

@@ -122,7 +122,9 @@ class _Reader:
         number, is_new = self._in.pointer("line data")
         if is_new:
             name, tags = self._in.read(_LONG), self._tags()
-            self._lines[number] = Line(name, np.reshape([self._point() for _ in self._in.collection("points")], (-1, 2)), tags)
+            self._lines[number] = Line(
+                name, np.reshape([self._point() for _ in self._in.collection("points")], (-1, 2)), tags
+            )
         return self._lines[number].invert() if inverted else self._lines[number]
 
     def _lanelet(self) -> Step:

@@ -15,7 +15,15 @@ from castnet_ros.scene.road_map import Lane, RoadMap, centre_and_width, outline
 Tags = dict[str, str]
 
 _LANES = {"road", "highway", "play_street", "bus_lane", "emergency_lane", "bicycle_lane", "bikelane", "exit"}
-_PAVED = {"road_shoulder", "parking", "parking_lot", "parking_space", "intersection_area", "hatched_road_markings", "freespace"}
+_PAVED = {
+    "road_shoulder",
+    "parking",
+    "parking_lot",
+    "parking_space",
+    "intersection_area",
+    "hatched_road_markings",
+    "freespace",
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,7 +64,11 @@ def read_osm(path: Path, projection: Projection | None = None) -> RoadMap:
                     document.areas.append((line.tags, [line]))
         for relation in kept("relation"):
             tags = _tags(relation)
-            members = [(m.get("role"), lines[m.attrib["ref"]]) for m in relation.iterfind("member[@type='way']") if m.get("ref") in lines]
+            members = [
+                (m.get("role"), lines[m.attrib["ref"]])
+                for m in relation.iterfind("member[@type='way']")
+                if m.get("ref") in lines
+            ]
             roles = dict(members)
             if tags.get("type") == "multipolygon":
                 document.areas.append((tags, [line for role, line in members if role == "outer"]))
@@ -76,5 +80,7 @@ def read_osm(path: Path, projection: Projection | None = None) -> RoadMap:
         if not document.lanelets:
             raise ValueError("it has no lanelet with a left and a right border")
         if broken:
-            logging.getLogger(__name__).warning("%s: left out %d lanelets that lack a border, such as %s", path, len(broken), broken[0])
+            logging.getLogger(__name__).warning(
+                "%s: left out %d lanelets that lack a border, such as %s", path, len(broken), broken[0]
+            )
         return road_map_of(document)

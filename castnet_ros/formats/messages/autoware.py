@@ -78,7 +78,9 @@ def decode_objects(data: bytes) -> tuple[Header, Frame, Originals]:
         if each.shape[0] == _CYLINDER:
             size[row, 1] = size[row, 0]
         elif each.shape[0] == _POLYGON:
-            size[row] = np.ptp(np.frombuffer(each.footprint, "<f4").reshape(-1, 3)[:, :2], axis=0) if each.footprint else 0
+            size[row] = (
+                np.ptp(np.frombuffer(each.footprint, "<f4").reshape(-1, 3)[:, :2], axis=0) if each.footprint else 0
+            )
     whole = np.isfinite(np.column_stack([kinematics[:, :7], kinematics[:, _LINEAR], size])).all(axis=1)
     with np.errstate(invalid="ignore", over="ignore"):
         yaw = yaw_of(kinematics[:, _ORIENTATION])
@@ -127,7 +129,10 @@ def encode_objects(header: Header, frame: Frame) -> bytes:
     message.header(header)
     message.count(len(frame))
     for row, name in enumerate(frame.track_id):
-        classes, dimensions = _CLASSIFICATION.pack(frame.object_class[row], 1), struct.pack("<3d", *frame.size[row], _HEIGHT_M)
+        classes, dimensions = (
+            _CLASSIFICATION.pack(frame.object_class[row], 1),
+            struct.pack("<3d", *frame.size[row], _HEIGHT_M),
+        )
         parts = _Parts(uuid_of(name), struct.pack("<f", 1), classes, b"", 0, b"\0", b"", dimensions)
         _start(message, parts, kinematics[row])
         message.put(bytes([_UNAVAILABLE if np.isnan(frame.yaw[row]) else _AVAILABLE, False]))
@@ -175,5 +180,9 @@ def encode_predictions(header: Header, originals: Originals, prediction: Predict
         _start(message, parts, kinematics[number])
         message.put(struct.pack("<2I", modes, steps))
         message.put(paths[number].tobytes()[:-4], 8)
-        _end(message, parts, _turned(parts.footprint, turn[number]) if changed[number] and parts.footprint else parts.footprint)
+        _end(
+            message,
+            parts,
+            _turned(parts.footprint, turn[number]) if changed[number] and parts.footprint else parts.footprint,
+        )
     return message.finish()

@@ -97,4 +97,6 @@ def reading(data: bytes, kind: str) -> Iterator[Reader]:
     try:
         yield Reader(bytes(data))
     except ValueError as error:
-        raise CastnetError(f"a message is not a valid {kind}: {error}. Check its sender's version of the type.") from error
+        raise CastnetError(
+            f"a message is not a valid {kind}: {error}. Check its sender's version of the type."
+        ) from error

@@ -32,14 +32,25 @@ _ENCODINGS |= dict.fromkeys(["yuv422_yuy2", "yuyv"], (2, cv2.COLOR_YUV2RGB_YUY2,
 
 
 def _raw(message: Reader) -> Array:
-    (rows, columns), encoding, big_endian, step = message.unpack(_SIZE, 4), message.text(), message.take(1)[0], message.count()
+    (rows, columns), encoding, big_endian, step = (
+        message.unpack(_SIZE, 4),
+        message.text(),
+        message.take(1)[0],
+        message.count(),
+    )
     if encoding.lower() not in _ENCODINGS:
-        raise CastnetError(f"the camera's encoding `{encoding}` is not supported. Publish rgb8, bgr8, mono8, Bayer or YUV 4:2:2.")
+        raise CastnetError(
+            f"the camera's encoding `{encoding}` is not supported. Publish rgb8, bgr8, mono8, Bayer or YUV 4:2:2."
+        )
     channels, conversion, depth = _ENCODINGS[encoding.lower()]
     pixels = np.frombuffer(message.take(message.count()), np.uint8)
     if not rows * columns or step < columns * channels * depth or len(pixels) < rows * step:
         raise ValueError(f"its {len(pixels)} bytes do not make {columns} x {rows} pixels of {encoding}")
-    cells = pixels[: rows * step].reshape(rows, step)[:, : columns * channels * depth].reshape(rows, columns, channels, depth)
+    cells = (
+        pixels[: rows * step]
+        .reshape(rows, step)[:, : columns * channels * depth]
+        .reshape(rows, columns, channels, depth)
+    )
     picture = np.ascontiguousarray(cells[..., 0 if big_endian else -1])  # of 16 bits, the upper 8
     return picture if conversion is None else cv2.cvtColor(picture, conversion)
 

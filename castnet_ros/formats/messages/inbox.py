@@ -45,7 +45,8 @@ class Inbox:
             if any(name in header.frame_id for name in _MOVING_FRAMES):
                 logging.getLogger(__name__).warning(
                     "the objects are in the frame `%s`, which seems to move with the vehicle. Predictions need "
-                    "a fixed frame, such as map or odom.", header.frame_id
+                    "a fixed frame, such as map or odom.",
+                    header.frame_id,
                 )
         if not frame.is_ego.any() and EGO_ID not in frame.track_id and (ego := self.ego.at(header)) is not None:
             frame = frame.joined(ego)

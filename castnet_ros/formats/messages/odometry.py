@@ -34,11 +34,17 @@ class EgoTrack:
         """The ego at a frame's stamp, moved on from the last message before it; None without a recent one."""
         for own, numbers in reversed(self._recent):
             age_s = (header.stamp_ns - own.stamp_ns) / NANOSECONDS
-            if 0 <= age_s <= _MAX_AGE_S and own.frame_id == header.frame_id and np.isfinite(numbers[[*range(7), 43, 44, _YAW_RATE]]).all():
+            if (
+                0 <= age_s <= _MAX_AGE_S
+                and own.frame_id == header.frame_id
+                and np.isfinite(numbers[[*range(7), 43, 44, _YAW_RATE]]).all()
+            ):
                 yaw = yaw_of(numbers[3:7]) + numbers[_YAW_RATE] * age_s
                 velocity = rotate(numbers[_LINEAR], yaw)
                 xy = numbers[:2] + velocity * age_s
-                return Frame.of(0, [EGO_ID], xy, yaw=yaw, velocity=velocity, object_class=ObjectClass.CAR, is_ego=True, z=numbers[2])
+                return Frame.of(
+                    0, [EGO_ID], xy, yaw=yaw, velocity=velocity, object_class=ObjectClass.CAR, is_ego=True, z=numbers[2]
+                )
         return None
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from castnet_ros.formats.messages.cdr import Header, Writer, reading
-from castnet_ros.formats.messages.topics import OUR_OBJECTS
+from castnet_ros.formats.messages.topics import OUR_OBJECTS, OUR_PREDICTIONS
 from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.prediction import Context, Prediction
@@ -87,6 +87,18 @@ def encode_predictions(header: Header, frame: Frame, prediction: Prediction) -> 
     paths["covariance"] = prediction.covariance.reshape(*paths.shape, 3 * _STEPS)
     used = replace(frame.select(scene.rows), yaw=scene.yaw, velocity=scene.velocity, size=scene.size)
     return _encode(header, used, paths)
+
+
+def decode_paths(data: bytes) -> tuple[list[str], Array]:
+    """The ids and the paths (N, K), as records with the fields of `PredictedPath`, of our own `PredictedObjects`."""
+    ids, paths = [], []
+    with reading(data, OUR_PREDICTIONS) as message:
+        message.header()
+        for _ in range(message.count()):
+            ids.append(message.text())
+            message.take(4), message.take(8 * _NUMBERS, 8)
+            paths.append(np.frombuffer(message.take(_PATH.itemsize * message.count(), 8), _PATH))
+        return ids, np.stack(paths) if paths else np.zeros((0, 1), _PATH)
 
 
 def encode_context(header: Header, context: Context) -> bytes:

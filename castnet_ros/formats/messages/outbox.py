@@ -45,7 +45,9 @@ def _from_events(recording: Recording, kinds: Sequence[str]) -> Iterator[Message
             road_map = event
         elif isinstance(event, Frame):
             if not abs(event.time_s) < 2**31 - 1:
-                raise CastnetError(f"{recording.source}: a time of {event.time_s:g} s does not fit a ROS stamp. Give time_s in seconds.")
+                raise CastnetError(
+                    f"{recording.source}: a time of {event.time_s:g} s does not fit a ROS stamp. Give time_s in seconds."
+                )
             header = Header(round(event.time_s * 1e6) * 1000, FRAME_ID)
             if road_map is not None:
                 yield Message(topics.OUR_MAP, header.stamp_ns, encode_map(header, road_map))
@@ -92,7 +94,9 @@ def messages_of(recordings: Iterable[Recording], kinds: Sequence[str]) -> Iterat
     end_ns: int | None = None
     for recording in recordings:
         shift_ns = None
-        own = _from_bag(recording, recording.messages(), kinds) if recording.messages else _from_events(recording, kinds)
+        own = (
+            _from_bag(recording, recording.messages(), kinds) if recording.messages else _from_events(recording, kinds)
+        )
         for message in own:
             if shift_ns is None:
                 shift_ns = max(-message.time_ns, 0) if end_ns is None else end_ns + _PAUSE_NS - message.time_ns

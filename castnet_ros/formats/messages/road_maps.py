@@ -62,5 +62,7 @@ def decode_map(kind: str, data: bytes) -> RoadMap:
             raise ValueError("its grid has no valid resolution or origin")
         masks = [grid.reshape(cells.shape) > _OCCUPIED / 2 if grid.size else None for grid, _, _ in dividers]
     yaw, free = float(yaw_of(np.array(pose[3:]))), (cells >= 0) & (cells < _OCCUPIED / 2)
-    image = MapImage((pose[0], pose[1]), yaw, round(resolution_m, 6), free, *masks)  # the wire's float32 is no exact 0.1
+    image = MapImage(
+        (pose[0], pose[1]), yaw, round(resolution_m, 6), free, *masks
+    )  # the wire's float32 is no exact 0.1
     return RoadMap(**vars(vectors) | {"image": image})

@@ -70,10 +70,14 @@ def read_source(source: Path, map_file: Path | None = None, topic: str | None = 
     assert reader is not None
     recordings = bag.read(source, topic) if reader is bag else reader.read(source)
     map_file = map_file or map_beside(source)
-    return [replace(r, road_map=partial(read_map, map_file, r.projection)) for r in recordings] if map_file else recordings
+    return (
+        [replace(r, road_map=partial(read_map, map_file, r.projection)) for r in recordings] if map_file else recordings
+    )
 
 
-def read_recordings(*inputs: str | Path, map_file: str | Path | None = None, topic: str | None = None) -> Iterator[Recording]:
+def read_recordings(
+    *inputs: str | Path, map_file: str | Path | None = None, topic: str | None = None
+) -> Iterator[Recording]:
     """Every recording in some files, bags or folders. A name that repeats gets its path in front.
 
     `topic` names a bag's object topic, where it has several.

@@ -66,7 +66,9 @@ def _choose(path: Path, reader: Reader, wanted: str | None) -> dict[str, str]:
             f"Record a topic of type {' or '.join(topics.OBJECTS.values())}."
         )
     if len(objects) > 1:
-        logging.getLogger(__name__).warning("%s: reading %s; --topic chooses among %s", path, objects[0], ", ".join(objects))
+        logging.getLogger(__name__).warning(
+            "%s: reading %s; --topic chooses among %s", path, objects[0], ", ".join(objects)
+        )
     cameras = [topic for topic in ranked(*topics.IMAGES) if "depth" not in topic.lower()]
     chosen = objects[:1] + ranked(*topics.MAPS)[:1] + ranked(topics.ODOMETRY)[:1] + cameras[:1]
     return {topic: kinds[topic] for topic in chosen}

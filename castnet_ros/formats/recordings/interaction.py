@@ -33,7 +33,9 @@ def matches(path: Path) -> bool:
 
 def _batches(path: Path) -> Iterator[Columns]:
     for given in read_columns(path, _LAYOUT):
-        columns = {ours: given[theirs] for theirs, ours in (_NUMBERS | {"agent_type": "class"}).items() if theirs in given}
+        columns = {
+            ours: given[theirs] for theirs, ours in (_NUMBERS | {"agent_type": "class"}).items() if theirs in given
+        }
         if "case_id" in given:
             columns["recording"] = np.array([f"{name_for(path)}/{case}" for case in given["case_id"]], object)
         yield columns | {"time_s": given["timestamp_ms"] / 1000, "track_id": given["track_id"]}
@@ -44,7 +46,9 @@ def _projection(path: Path) -> Projection | None:
     meta = path.with_name("meta_data.csv")
     if not meta.is_file() or "originlat" not in column_names(meta, _META):
         return None
-    rows = [row for batch in read_columns(meta, _META) for row in zip(*(batch[name] for name in _META.kinds), strict=True)]
+    rows = [
+        row for batch in read_columns(meta, _META) for row in zip(*(batch[name] for name in _META.kinds), strict=True)
+    ]
     own = [row for row in rows if path.stem.rsplit("_", 1)[-1].lstrip("0") == row[0].lstrip("0")] or rows
     return Projection("Mercator", float(own[0][1]), float(own[0][2])) if own else None
 

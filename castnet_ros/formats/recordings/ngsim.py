@@ -25,7 +25,11 @@ _FOOT_M = 0.3048
 def _is_headless(path: Path) -> bool:
     cells = re.split(r"\s*[,;\t]\s*|\s+", peek(path).strip().split("\n")[0].split("\r")[0].strip())
     cells = [cell.strip('"') for cell in cells]
-    return len(cells) == 18 and all(re.fullmatch(r"-?[\d.]+([eE][+-]?\d+)?", cell) for cell in cells) and len(cells[3]) >= 12
+    return (
+        len(cells) == 18
+        and all(re.fullmatch(r"-?[\d.]+([eE][+-]?\d+)?", cell) for cell in cells)
+        and len(cells[3]) >= 12
+    )
 
 
 def matches(path: Path) -> bool:

@@ -35,10 +35,7 @@ def _route(start: Any, kind: str, roads: set[Any], rng: Generator) -> list[Any]:
         if not ways:
             break
         odds = np.array(
-            [
-                {"s": _STRAIGHT_ODDS, "t": 0.03}.get(links[0].getDirection(), 1.0) * len(links)
-                for links in ways.values()
-            ]
+            [{"s": _STRAIGHT_ODDS, "t": 0.03}.get(links[0].getDirection(), 1.0) * len(links) for links in ways.values()]
         )
         route.append(list(ways)[rng.choice(len(ways), p=odds / odds.sum())])
     return route

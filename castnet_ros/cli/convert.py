@@ -1,0 +1,25 @@
+"""Write any recording as a ROS 2 bag, with its map."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from castnet_ros.cli.options import add_inputs, recordings_of
+from castnet_ros.formats.messages.topics import OBJECTS
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_inputs(parser, several=False)
+    parser.add_argument("--out", type=Path, required=True, metavar="BAG", help="a new folder for the MCAP bag")
+    parser.add_argument(
+        "--interface", choices=list(OBJECTS), default="castnet", help="whose object messages (default castnet)"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from castnet_ros.formats.bag_writer import write_bag
+    from castnet_ros.formats.messages.outbox import messages_of
+
+    count = write_bag(messages_of(recordings_of(args), [OBJECTS[args.interface]]), args.out)
+    print(f"{args.out}: {count:,} messages")

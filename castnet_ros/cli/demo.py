@@ -1,0 +1,65 @@
+"""`make demo`: a simulated drive, played as a bag through the live node, and scored from what came back."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from castnet_ros.cli.evaluate import publish
+from castnet_ros.cli.main import guarded
+from castnet_ros.ensemble.contexts import Contexts
+from castnet_ros.ensemble.predictor import Predictor
+from castnet_ros.errors import CastnetError
+from castnet_ros.evaluation.evaluate import evaluate
+from castnet_ros.formats.bag_writer import write_bag
+from castnet_ros.formats.messages.outbox import messages_of
+from castnet_ros.formats.messages.topics import OUR_OBJECTS
+from castnet_ros.formats.recordings import read_recordings
+from castnet_ros.nodes.ros import loopback_environment, running
+from castnet_ros.training.simulation.episode import Episode, simulate_into
+from castnet_ros.training.simulation.tracker import Tracker
+
+_DRIVE = Episode("town", seed=(1000, 0), drives=1, drive_s=20.0, tracker=Tracker())  # no recipe has this seed
+_START_UP_S = 120.0
+
+
+def demo(folder: Path) -> None:
+    """Write the bag, `metrics.json` and `report.html` into a folder."""
+    print("Simulating a drive through a town that no model has seen ...", flush=True)
+    bag = folder / "bag"
+    with tempfile.TemporaryDirectory() as scratch:
+        drive = read_recordings(simulate_into(Path(scratch), _DRIVE))
+        shutil.rmtree(bag, ignore_errors=True)
+        write_bag(messages_of(drive, [OUR_OBJECTS]), bag)
+
+    print(f"Playing {bag} through the predictor node ...", flush=True)
+    os.environ.update(loopback_environment())
+    with running([]):
+        from castnet_ros.nodes.probe import Probe
+
+        node = subprocess.Popen([sys.executable, "-m", "castnet_ros", "run"])
+        try:
+            probe = Probe()
+            frames = probe.play(messages_of(read_recordings(bag), probe.kinds), wait_s=_START_UP_S)
+            probe.wait_for_answers()
+        finally:
+            node.send_signal(signal.SIGINT)
+            node.wait()
+    if not probe.latencies_s:
+        raise CastnetError("the predictor node answered no frame. Its messages above say why.")
+    median_ms, worst_ms = 1000 * np.percentile(probe.latencies_s, [50, 100])
+    print(
+        f"Answered {len(probe.latencies_s)} of {frames} frames, in {median_ms:.0f} ms at the median and {worst_ms:.0f} ms at worst."
+    )
+    publish(evaluate(read_recordings(bag), Predictor(), Contexts.read(), answer=probe.answer), folder)
+
+
+if __name__ == "__main__":
+    sys.exit(guarded(lambda: demo(Path(sys.argv[1]))))

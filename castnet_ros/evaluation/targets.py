@@ -1,0 +1,47 @@
+"""Finds the objects of a recording that can be scored, with their true futures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from castnet_ros.ensemble.predictor import Predictor
+from castnet_ros.evaluation.playback import Playback
+from castnet_ros.experts.expert import View
+from castnet_ros.formats.recordings.recording import Recording
+from castnet_ros.scene.future import Lookahead
+from castnet_ros.scene.geometry import Array
+from castnet_ros.scene.scene import FUTURE_S
+
+MIN_HISTORY_S = 1.0
+MIN_TRAVEL_M = 2.0  # from which a target counts as moving
+
+
+@dataclass(frozen=True)
+class Moment:
+    """One frame of a recording."""
+
+    recording: str
+    view: View  # of all its objects
+    future: Array  # (N, T, 2) up to the horizon; NaN where unknown
+    targets: Array  # the rows to score
+    unscored: int  # rows that the recording marks as targets, but whose future it lacks
+
+
+def moments(
+    recording: Recording, predictor: Predictor, playback: Playback, steps: int = len(FUTURE_S)
+) -> Iterator[Moment]:
+    """The due frames of a recording, whose targets need `steps` of future."""
+    lookahead = Lookahead()
+    for frame in playback.due_frames(recording, lookahead.follow(recording.events())):
+        view = predictor._view()
+        scene = view.scene
+        future = lookahead.future(scene.track_id)[:, :steps]
+        whole = ~np.isnan(future).any(axis=(1, 2))
+        if frame.is_target is None:
+            yield Moment(recording.name, view, future, np.flatnonzero(whole & (scene.age_s > MIN_HISTORY_S - 1e-6)), 0)
+        else:
+            targets = np.flatnonzero(whole & frame.is_target[scene.rows])
+            yield Moment(recording.name, view, future, targets, int(frame.is_target.sum()) - len(targets))

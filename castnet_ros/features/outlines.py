@@ -1,0 +1,57 @@
+"""A map as shapes to draw."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+import shapely
+
+from castnet_ros.scene.geometry import Array, rotate, shift_left
+from castnet_ros.scene.road_map import MapImage, Polygon, RoadMap, outline
+
+_TOLERANCE_M = 0.08
+
+
+def _traced(image: MapImage, mask: Array | None, low: Array, high: Array) -> list[Polygon]:
+    """The borders of a mask within a box, as one shape whose rings alternate between inside and outside."""
+    if mask is None:
+        return []
+    corners = np.array([low, [low[0], high[1]], high, [high[0], low[1]]])
+    cells = rotate(corners - image.origin, np.array(-image.yaw)) / image.resolution_m
+    first, last = (np.clip(each, 0, mask.shape[::-1]).astype(int) for each in (cells.min(axis=0), cells.max(axis=0)))
+    if (last <= first).any():
+        return []
+    window = mask[first[1] : last[1], first[0] : last[0]].astype(np.uint8)
+    rings = [
+        cv2.approxPolyDP(ring, 0.8, True)[:, 0]
+        for ring in cv2.findContours(window, cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)[0]
+    ]
+    placed = [rotate((ring + first + 0.5) * image.resolution_m, np.array(image.yaw)) + image.origin for ring in rings]
+    return [[np.concatenate([ring, ring[:1]]) for ring in placed]]
+
+
+def _simple(line: Array) -> Array:
+    return shapely.get_coordinates(shapely.simplify(shapely.linestrings(line), _TOLERANCE_M, preserve_topology=False))
+
+
+def outlines(road_map: RoadMap, low: Array, high: Array) -> dict[str, list[Polygon]]:
+    """The shapes that reach into a box: the areas `drivable` and `crosswalks`, and the lines `lanes` and `dividers`."""
+
+    def near(line: Array) -> bool:
+        return bool((line.max(axis=0) >= low).all() and (line.min(axis=0) <= high).all())
+
+    lanes = [lane for lane in road_map.lanes if near(lane.centre)]
+    surfaces = [outline(shift_left(a.centre, a.width_m / 2), shift_left(a.centre, -a.width_m / 2)) for a in lanes]
+    shapes = {
+        "drivable": road_map.drivable + surfaces,
+        "crosswalks": road_map.crosswalks,
+        "lanes": [[lane.centre] for lane in lanes],
+        "dividers": [[line] for line in road_map.road_dividers + road_map.lane_dividers],
+    }
+    shapes = {kind: [list(map(_simple, shape)) for shape in found if near(shape[0])] for kind, found in shapes.items()}
+    if (image := road_map.image) is not None:
+        shapes["drivable"] += _traced(image, image.drivable, low, high)
+        shapes["dividers"] += _traced(image, image.road_dividers, low, high) + _traced(
+            image, image.lane_dividers, low, high
+        )
+    return shapes

@@ -1,0 +1,123 @@
+"""RViz markers as bytes. Each kind of thing is one marker with a fixed id, so none is left behind and none flickers."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from castnet_ros.formats.messages.cdr import Header, Writer
+from castnet_ros.scene.geometry import Array, box_corners
+from castnet_ros.scene.prediction import Context, Prediction
+from castnet_ros.scene.road_map import Polygon
+
+FOCUS_FRAME = "castnet_focus"
+_LINE_LIST, _TEXT, _ADD, _DELETE = 5, 9, 0, 2
+_LIFETIME_S = 2
+_UNLIKELY, _LIKELY = np.array([0.15, 0.25, 0.45, 0.35]), np.array([0.2, 0.85, 1.0, 1.0])
+_MAP_STYLES = {  # colour and width
+    "drivable": ((0.35, 0.37, 0.4, 1.0), 0.08),
+    "crosswalks": ((0.8, 0.75, 0.4, 1.0), 0.1),
+    "lanes": ((0.3, 0.42, 0.36, 1.0), 0.08),
+    "dividers": ((0.85, 0.85, 0.85, 1.0), 0.1),
+}
+
+
+@dataclass(frozen=True)
+class _Marker:
+    """Line segments, or a text. Points are relative to `place`, as RViz draws in single precision."""
+
+    namespace: str
+    place: Array  # (3,)
+    size_m: float
+    colour: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
+    points: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    colours: Array = field(default_factory=lambda: np.zeros((0, 4)))
+    text: str = ""
+
+
+def _encode(header: Header, markers: list[_Marker], lifetime_s: int) -> bytes:
+    message = Writer()
+    message.count(len(markers))
+    for marker in markers:
+        message.header(header)
+        message.text(marker.namespace)
+        action = _ADD if marker.text or len(marker.points) else _DELETE
+        message.put(struct.pack("<3i", 0, _TEXT if marker.text else _LINE_LIST, action), 4)
+        scale = (0, 0, marker.size_m) if marker.text else (marker.size_m, 0, 0)
+        message.put(
+            struct.pack("<10d4f2i?", *marker.place, 0, 0, 0, 1, *scale, *marker.colour, lifetime_s, 0, False), 8
+        )
+        message.count(len(marker.points))
+        message.put(marker.points.astype("<f8").tobytes(), 8)
+        message.count(len(marker.colours))
+        message.put(marker.colours.astype("<f4").tobytes())
+        message.text("")  # texture_resource, and then the texture
+        message.header(Header(0, ""))
+        message.text("")
+        message.count(0)
+        message.count(0)  # uv_coordinates
+        message.text(marker.text)
+        message.text("")  # mesh_resource, and then the mesh file
+        message.text("")
+        message.count(0)
+        message.put(b"\0")
+    return message.finish()
+
+
+def _segments(lines: Array, z: Array | float, place: Array) -> Array:
+    """Pairs of points (-1, 3) along (N, ..., P, 2) lines at (N,) heights."""
+    heights = np.broadcast_to(np.reshape(z, (-1,) + (1,) * (lines.ndim - 1)), (*lines.shape[:-1], 1))
+    points = np.concatenate([lines, heights], axis=-1) - place
+    return np.stack([points[..., :-1, :], points[..., 1:, :]], axis=-2).reshape(-1, 3)
+
+
+def _caption(context: Context) -> str:
+    lines = [f"{'>' if name in context.active else ' '}{name}:{score:.2f}" for name, score in context.scores.items()]
+    return (
+        "\n".join([*(line.strip() for line in lines), "camera" if context.uses_camera else "no_camera"])
+        if lines
+        else ""
+    )
+
+
+def encode_markers(header: Header, prediction: Prediction, z: Array, focus: Array) -> bytes:
+    """Boxes, histories, paths shaded by probability, and the gate's scores near the (3,) `focus`."""
+    scene, (_, modes, steps, _) = prediction.scene, prediction.xy.shape
+    corners = box_corners(scene.xy, scene.yaw, scene.size)
+    nose = (corners[:, :1] + corners[:, 3:]) / 2
+    boxes = np.concatenate([scene.xy[:, None], nose, corners, nose], axis=1)
+    paths = np.concatenate([np.repeat(scene.xy[:, None, None], modes, axis=1), prediction.xy], axis=2)
+    shade = (prediction.probability / prediction.probability[:, :1]).reshape(-1, 1)
+    colours = np.repeat(_UNLIKELY + shade * (_LIKELY - _UNLIKELY), 2 * steps, axis=0)
+    markers = [
+        _Marker("boxes", focus, 0.15, points=_segments(boxes, z, focus)),
+        _Marker("history", focus, 0.1, (0.6, 0.6, 0.6, 1.0), _segments(scene.past_xy[:, ::5], z, focus)),
+        _Marker("paths", focus, 0.2, points=_segments(paths, z, focus), colours=colours),
+        _Marker(
+            "context", focus + np.array([-35, 25, 3]), 1.8, (1.0, 0.85, 0.3, 1.0), text=_caption(prediction.context)
+        ),
+    ]
+    return _encode(header, markers, _LIFETIME_S)
+
+
+def encode_map_markers(header: Header, shapes: dict[str, list[Polygon]], focus: Array) -> bytes:
+    """The `outlines` of a map, level with the (3,) `focus`."""
+    markers = []
+    for kind, (colour, width_m) in _MAP_STYLES.items():
+        closed = kind in ("drivable", "crosswalks")
+        lines = [np.concatenate([line, line[:1]]) if closed else line for shape in shapes[kind] for line in shape]
+        points = np.concatenate([np.zeros((0, 3)), *(_segments(line[None], focus[2] - 0.2, focus) for line in lines)])
+        markers.append(_Marker(kind, focus, width_m, colour, points))
+    return _encode(header, markers, 0)
+
+
+def encode_focus(header: Header, focus: Array) -> bytes:
+    """A `TFMessage` with the frame that RViz's camera follows, as a map's origin may be 100 km away."""
+    message = Writer()
+    message.count(1)
+    message.header(header)
+    message.text(FOCUS_FRAME)
+    message.put(struct.pack("<7d", *focus, 0, 0, 0, 1), 8)
+    return message.finish()

@@ -1,0 +1,80 @@
+"""Starting and stopping ROS, and what all nodes share. This module imports without ROS."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from castnet_ros.errors import CastnetError
+from castnet_ros.formats.messages import topics
+
+_SETUP = "Run `make setup` and `source env.sh` in the castnet_ros checkout, or source a workspace that holds it."
+
+
+def loopback_environment() -> dict[str, str]:
+    """Variables that keep DDS on this machine, in a domain apart from the default one."""
+    humble = {"ROS_LOCALHOST_ONLY": "1"} if os.environ.get("ROS_DISTRO") == "humble" else {}
+    return humble | {
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
+        "ROS_STATIC_PEERS": "",
+        "ROS_DOMAIN_ID": str(40 + os.getpid() % 60),
+    }
+
+
+@contextmanager
+def running(ros_args: list[str]) -> Iterator[None]:
+    """Keep rclpy initialised. Signals stay Python's, so Ctrl-C unwinds as it does in any command."""
+    try:
+        import rclpy
+        from rclpy.signals import SignalHandlerOptions
+    except ImportError as error:
+        raise CastnetError(f"this needs ROS 2, and rclpy does not import ({error}). {_SETUP}") from error
+    try:
+        rclpy.init(args=["castnet", *ros_args], signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise CastnetError(
+            f"ROS does not start ({' '.join(str(error).split())}). Check what follows --ros-args."
+        ) from error
+    try:
+        yield
+    finally:
+        rclpy.try_shutdown()
+
+
+def spin(node: Any) -> None:
+    """Serve a node until Ctrl-C or SIGTERM."""
+    from rclpy.executors import SingleThreadedExecutor
+
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    with suppress(KeyboardInterrupt):
+        while True:
+            executor.spin_once(timeout_sec=0.2)
+
+
+def find_type(kind: str) -> Any | None:
+    """A message class, or None if its package is not installed."""
+    package, _, name = kind.split("/")
+    try:
+        return getattr(importlib.import_module(f"{package}.msg"), name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def need_type(kind: str) -> Any:
+    """A message class that must be there."""
+    if (found := find_type(kind)) is None:
+        raise CastnetError(f"the message type {kind} is not installed. {_SETUP}")
+    return found
+
+
+def reliable(kind: str, depth: int) -> Any:
+    """Reliable delivery. A map is kept for those who subscribe late."""
+    from rclpy.qos import DurabilityPolicy, QoSProfile
+
+    if kind in topics.MAPS:
+        return QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    return QoSProfile(depth=depth)

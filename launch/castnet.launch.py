@@ -1,0 +1,81 @@
+"""The predictor, for a vehicle. An argument that is left empty has its default from config/castnet.yaml."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from launch import LaunchContext, LaunchDescription
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from castnet_ros.formats.messages.topics import remappings
+from castnet_ros.resources import resource
+from castnet_ros.settings import Settings
+
+SETTINGS = {
+    "interface": "castnet or autoware: whose messages and topics",
+    "models": "open, research or a bundle's folder",
+    "profile": "physics, realtime or full",
+    "expert": "one expert alone",
+    "modes": "paths for each object",
+    "device": "auto, cpu, cuda or cuda:N",
+    "map_file": "a map to use in place of the map topics",
+}
+TOPICS = {
+    "objects_topic": "~/input/objects",
+    "predictions_topic": "~/output/objects",
+    "odometry_topic": "~/input/odometry",
+    "image_topic": "~/input/image",
+    "compressed_image_topic": "~/input/compressed_image",
+}
+OTHERS = {
+    "params_file": ("", "a file like config/castnet.yaml"),
+    "namespace": ("", "for the node and the castnet/ topics"),
+    "use_sim_time": ("false", "follow /clock"),
+    "log_level": ("info", "debug, info, warn or error"),
+    "use_respawn": ("false", "start the node again if it ends"),
+    "rviz": ("false", "open RViz"),
+}
+
+
+def _nodes(context: LaunchContext) -> list[Node]:
+    given = context.launch_configurations
+    is_set = {name: given[name].lower() in ("true", "1") for name in ("use_sim_time", "use_respawn", "rviz")}
+    changes: dict[str, Any] = {name: given[name] for name in SETTINGS if given[name]}
+    if changes.get("modes", "").isdigit():
+        changes["modes"] = int(changes["modes"])
+    interface = Settings.load(given["params_file"], **changes).interface
+    topics = dict(remappings(interface)) | {own: given[name] for name, own in TOPICS.items() if given[name]}
+    parameters = {name: ParameterValue(value, value_type=type(value)) for name, value in changes.items()}
+    clock = {"use_sim_time": is_set["use_sim_time"]}
+    predictor = Node(
+        package="castnet_ros",
+        executable="predictor_node",
+        name="predictor",
+        namespace=given["namespace"],
+        parameters=[*filter(None, [given["params_file"]]), parameters | clock],
+        remappings=list(topics.items()),
+        ros_arguments=["--log-level", given["log_level"]],
+        respawn=is_set["use_respawn"],
+        respawn_delay=1.0,
+        on_exit=None if is_set["use_respawn"] else Shutdown(),
+        output="screen",
+    )
+    if not is_set["rviz"]:
+        return [predictor]
+    layout = ["-d", str(resource("config", "castnet.rviz"))]
+    return [
+        predictor,
+        Node(package="rviz2", executable="rviz2", namespace=given["namespace"], arguments=layout, parameters=[clock]),
+    ]
+
+
+def generate_launch_description() -> LaunchDescription:
+    """Declare the arguments, and start the nodes."""
+    arguments = {name: ("", text) for name, text in SETTINGS.items()}
+    arguments |= {name: ("", f"the topic for {own}") for name, own in TOPICS.items()} | OTHERS
+    declared = [
+        DeclareLaunchArgument(name, default_value=value, description=text) for name, (value, text) in arguments.items()
+    ]
+    return LaunchDescription([*declared, OpaqueFunction(function=_nodes)])

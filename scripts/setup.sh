@@ -1,0 +1,60 @@
+#!/usr/bin/env bash
+# Makes .venv and builds the messages into .ros. A step whose inputs have not changed is skipped.
+set -eo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+root=$PWD
+
+digest() { { echo "$root $underlay"; cat "$@"; } | sha256sum; }
+is_done() { [[ -f $1 && $(<"$1") == "$2" ]]; }
+logged() { "$@" >>.ros/setup.log 2>&1 || { tail -n 30 .ros/setup.log >&2; echo "setup failed in: $*. The whole log is .ros/setup.log" >&2; exit 1; }; }
+
+# A sourced ROS 2 is used where there is one. Its prefixes are those that are not ours.
+underlay=$(tr : '\n' <<<"${AMENT_PREFIX_PATH:-}" | grep -v -F "$root/" | paste -sd: || true)
+mkdir -p .ros
+touch .ros/COLCON_IGNORE
+: >.ros/setup.log
+if [[ -z $underlay && $(uname -sm) != "Linux x86_64" ]]; then
+  echo "The ROS 2 wheels are for x86-64 Linux. Install ROS 2, source it, and run this again." >&2
+  exit 1
+fi
+
+wanted=$(digest requirements/*.txt)
+if ! is_done .venv/done "$wanted"; then
+  echo "Installing Python packages into .venv (a few minutes, once)"
+  [[ -x .venv/bin/pip ]] || logged "${PYTHON:-python3}" -m venv ${underlay:+--system-site-packages} .venv
+  touch .venv/COLCON_IGNORE
+  lists=(-r requirements/python.txt)
+  [[ -n $underlay ]] || lists+=(-r requirements/ros.txt)
+  logged .venv/bin/pip install --no-compile "${lists[@]}"
+  if [[ -z $underlay ]]; then # the wheels name the include folders of the machine that built them
+    python_include=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
+    numpy_include=$(.venv/bin/python -c 'import numpy; print(numpy.get_include())')
+    grep -rlZ /opt/python/cp .venv/share/*/cmake | xargs -0r sed -i -E \
+      -e "s#/opt/python/cp[^\";]*/numpy/_?core/include#$numpy_include#g" \
+      -e "s#/opt/python/cp[^\";]*/include/python3[.0-9]*#$python_include#g"
+  fi
+  # Compile only the modules that are used, which is far quicker than compiling them all.
+  logged env -u PYTHONDONTWRITEBYTECODE .venv/bin/python -c 'import castnet_ros.training.run, torch._dynamo, hypothesis, pytest'
+  .venv/bin/python -c 'from castnet_ros.ensemble.backbone import find_backbone; find_backbone(download=True)' >>.ros/setup.log 2>&1 ||
+    echo "The camera backbone did not download, so the gate will use tracks and map alone."
+  echo "$wanted" >.venv/done
+fi
+
+wanted=$(digest .venv/done CMakeLists.txt package.xml msg/* stand_ins/*.cmake stand_ins/*/msg/* launch/*.py scripts/castnet scripts/predictor_node)
+if ! is_done .ros/done "$wanted"; then
+  echo "Building the messages into .ros (a minute or two, once)"
+  prefixes=${underlay:-$root/.venv}
+  packages=(.)
+  for package in stand_ins/*/; do
+    found=
+    for prefix in ${prefixes//:/ }; do
+      [[ -f $prefix/share/$(basename "$package")/package.xml ]] && found=1
+    done
+    [[ -n $found ]] || packages+=("$package")
+  done
+  logged env -u PYTHONDONTWRITEBYTECODE PATH="$root/.venv/bin:$PATH" AMENT_PREFIX_PATH="$prefixes" CMAKE_PREFIX_PATH="$prefixes" \
+    colcon --log-base .ros/log build --paths "${packages[@]}" --build-base .ros/build --install-base .ros/install \
+    --merge-install --cmake-args -DPython3_EXECUTABLE="$root/.venv/bin/python" -DBUILD_TESTING=OFF
+  echo "$wanted" >.ros/done
+fi
+echo "Ready. Run: source env.sh"

@@ -1,0 +1,40 @@
+"""Installs the Python package and its weights for use without ROS. colcon uses CMakeLists.txt."""
+
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+SHARED = ("config/*.*", "config/recipes/*", "models/*/*", "msg/*", "stand_ins/*/msg/*")
+
+setup(
+    name="castnet_ros",
+    version="0.1.0",
+    description="Context-aware motion prediction for road users",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=["castnet_ros", "castnet_ros.*"]),
+    package_data={"castnet_ros": ["py.typed"], "castnet_ros.evaluation.report": ["*.css", "*.js"]},
+    data_files=[
+        (f"share/castnet_ros/{file.parent}", [str(file)]) for pattern in SHARED for file in sorted(Path().glob(pattern))
+    ],
+    install_requires=[
+        "defusedxml>=0.7",
+        "numpy>=1.26",
+        "opencv-python-headless>=4.8",
+        "pyarrow>=14",
+        "pyproj>=3.5",
+        "PyYAML>=6",
+        "rosbags>=0.11",
+        "safetensors>=0.4",
+        "scipy>=1.11",
+        "shapely>=2",
+        "torch>=2.4",
+        "tqdm>=4.60",
+    ],
+    extras_require={
+        "camera": ["huggingface_hub"],
+        "simulation": ["eclipse-sumo", "sumolib"],
+        "training": ["eclipse-sumo", "huggingface_hub", "sumolib"],
+    },
+    entry_points={"console_scripts": ["castnet = castnet_ros.cli.main:entry"]},
+)

@@ -1,0 +1,5 @@
+cmake_minimum_required(VERSION 3.16)
+project(autoware_map_msgs)
+set(DEPENDENCIES std_msgs)
+include(../messages.cmake)
+ament_package()
