@@ -13,8 +13,8 @@
     gate_selection: top_k  # top_k or binary
     gate_top_k: 2  # branches that run under top_k
     gate_threshold: 0.5  # the score from which a branch runs under binary
-    gate_smoothing_s: 1.0  # time constant of the scores
-    gate_margin: 0.1  # lead in score that a running branch has over the others
+    gate_smoothing_s: 2.0  # time constant of the scores
+    gate_margin: 0.15  # added to the score of a running branch, and taken from the others'
     camera_weight: 0.5  # of the camera's evidence against that of the tracks; 0 ignores the camera
     backbone: ""  # a folder with the camera backbone's model.safetensors; empty: the Hugging Face cache
 

@@ -44,7 +44,10 @@ wanted=$(digest .venv/done CMakeLists.txt package.xml msg/* stand_ins/*.cmake st
 if ! is_done .ros/done "$wanted"; then
   echo "Building the messages into .ros (a minute or two, once)"
   prefixes=${underlay:-$root/.venv}
-  packages=(.)
+  # CMake refuses include folders inside a package's source, as .venv's would be, so it builds from links.
+  mkdir -p .ros/src
+  ln -sf "$root"/{CMakeLists.txt,package.xml,castnet_ros,config,launch,models,msg,scripts,stand_ins} .ros/src
+  packages=(.ros/src)
   for package in stand_ins/*/; do
     found=
     for prefix in ${prefixes//:/ }; do

@@ -56,7 +56,8 @@ def demo(folder: Path) -> None:
         raise CastnetError("the predictor node answered no frame. Its messages above say why.")
     median_ms, worst_ms = 1000 * np.percentile(probe.latencies_s, [50, 100])
     print(
-        f"Answered {len(probe.latencies_s)} of {frames} frames, in {median_ms:.0f} ms at the median and {worst_ms:.0f} ms at worst."
+        f"Answered {len(probe.latencies_s)} of {frames} frames, "
+        f"in {median_ms:.0f} ms at the median and {worst_ms:.0f} ms at worst."
     )
     publish(evaluate(read_recordings(bag), Predictor(), Contexts.read(), answer=probe.answer), folder)
 

@@ -13,7 +13,7 @@ from castnet_ros import __version__
 from castnet_ros.errors import CastnetError
 
 # Each is a module here with `configure` and `run`. They import what is heavy inside `run`.
-COMMANDS = ("predict", "evaluate", "convert", "run", "replay", "simulate", "train")
+COMMANDS = ("predict", "evaluate", "convert", "run", "replay", "simulate", "train", "ablate")
 _WITH_ROS = ("run", "replay")
 
 

@@ -13,8 +13,7 @@ if TYPE_CHECKING:
 
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
-    """Add what `run_of` reads, but for the inputs and the recipe."""
-    parser.add_argument("--from", dest="start", metavar="open|research|DIR", help="the bundle to start from")
+    """Add what `run_of` reads, beside its own arguments."""
     parser.add_argument("--data", type=Path, default=Path(), metavar="DIR", help="where the recipe's data sets are")
     parser.add_argument(
         "--work",
@@ -32,7 +31,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add_workers(parser)
 
 
-def run_of(args: argparse.Namespace, recipe_name: str, inputs: list[Path], parts: list[str]) -> Run:
+def run_of(args: argparse.Namespace, recipe_name: str, models: str | None, inputs: list[Path], parts: list[str]) -> Run:
     """The training run that the options describe."""
     from castnet_ros.ensemble.contexts import Contexts
     from castnet_ros.formats.bundle import read_bundle
@@ -42,7 +41,7 @@ def run_of(args: argparse.Namespace, recipe_name: str, inputs: list[Path], parts
 
     find_sources(inputs)
     recipe = only(read_recipe(recipe_name), parts)
-    start = read_bundle(models) if (models := args.start or recipe.start) else None
+    start = read_bundle(models) if (models := models or recipe.start) else None
     contexts = Contexts.read(args.contexts, start.contexts if start else None)
     return Run(
         recipe, contexts, args.data, args.work, inputs, start, args.backbone, args.device, args.seed, args.workers
@@ -58,6 +57,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="open, research, tune, camera or a file (default: tune with INPUT, else open)",
     )
     parser.add_argument("--only", nargs="+", default=[], metavar="PART", help="train only these parts of the recipe")
+    parser.add_argument("--from", dest="start", metavar="open|research|DIR", help="the bundle to start from")
     add_run_options(parser)
 
 
@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
     from castnet_ros.training.run import train
 
     refuse_existing(args.out)
-    training = run_of(args, args.recipe or ("tune" if args.inputs else "open"), args.inputs, args.only)
+    training = run_of(args, args.recipe or ("tune" if args.inputs else "open"), args.start, args.inputs, args.only)
     bundle = train(training, args.out.resolve().name)
     write_bundle(
         bundle, model_card(bundle, training.recipe.name, training.start.name if training.start else None), args.out

@@ -10,15 +10,17 @@ import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from castnet_ros.errors import CastnetError, require
 from castnet_ros.experts.networks.resnet import resnet18
 from castnet_ros.scene.geometry import Array
 
 NAME = "timm/resnet18.a1_in1k"
-PICTURE_SIZE = (192, 128)  # columns, rows
+PICTURE_SIZE = (288, 192)  # columns, rows
+_GRID = (3, 4)
 _FILE = "model.safetensors"
-_MEAN, _SPREAD = np.float32([123.7, 116.3, 103.5]), np.float32([58.4, 57.1, 57.4])  # ImageNet's
+_MEAN, _SPREAD = np.array([[123.7, 116.3, 103.5], [58.4, 57.1, 57.4]], np.float32)  # ImageNet's
 
 
 def find_backbone(folder: str | Path = "", download: bool = False) -> Path:
@@ -43,7 +45,7 @@ def shrink(rgb: Array) -> Array:
 
 
 class Backbone:
-    """Turns shrunk pictures (B, 128, 192, 3) into grids (B, 512, 4, 6), on the CPU."""
+    """Turns shrunk pictures (B, 192, 288, 3) into grids (B, 512, 3, 4) of pooled square roots, on the CPU."""
 
     def __init__(self, weights: Path) -> None:
         self._layers = resnet18().eval()
@@ -56,4 +58,4 @@ class Backbone:
     @torch.no_grad()
     def __call__(self, pictures: Array) -> Tensor:
         grids: Tensor = self._layers(torch.from_numpy((pictures - _MEAN) / _SPREAD).permute(0, 3, 1, 2))
-        return grids
+        return functional.adaptive_avg_pool2d(grids.sqrt(), _GRID)

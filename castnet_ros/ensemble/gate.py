@@ -59,7 +59,7 @@ class Gate:
 
     def reset(self) -> None:
         """Start anew, as for another recording."""
-        self.context, self._time_s = Context(reason="no object has come"), -np.inf
+        self.context, self._time_s, self._updates = Context(reason="no object has come"), -np.inf, 0
         if self._camera:
             self._camera.reset()
 
@@ -79,8 +79,11 @@ class Gate:
         evidence, fault = self._camera.evidence(time_s) if self._camera else (None, self._no_camera)
         scores = expit(logits if evidence is None else logits + self._settings.camera_weight * evidence)
         running = np.isin(self._names, self.context.active) & (time_s > self._time_s)
-        if running.any():
-            keep = np.exp((self._time_s - time_s) / max(self._settings.gate_smoothing_s, 1e-6))
+        self._updates = self._updates + 1 if running.any() else 1
+        if running.any():  # a plain mean at first, so that the first guess does not linger
+            keep = min(
+                np.exp((self._time_s - time_s) / max(self._settings.gate_smoothing_s, 1e-6)), 1 - 1 / self._updates
+            )
             scores = keep * np.array(list(self.context.scores.values())) + (1 - keep) * scores
         self._time_s = time_s
         self.context = Context(

@@ -79,23 +79,40 @@ class TrackGate(nn.Module):
 
 
 class CameraHead(nn.Module):
-    """Context logits (B, C) from the backbone's grids (B, T, 512, 4, 6) of 2 s of pictures."""
+    """Context logits (B, C) from the backbone's grids (B, T, 512, 3, 4) of 2 s of pictures.
+
+    A tower alone overfits the few hundred pictures that a head is fitted on, so its answer is
+    averaged with that of a linear probe on the pooled grids.
+    """
 
     prior: Tensor  # the logits of knowing nothing; NaN for a context that no picture was labelled for
+    middle: Tensor  # of each channel, and its spread between pictures
+    spread: Tensor
+    probe: Tensor  # (512, C) ridge regression of the labels, about their mean
 
     def __init__(
         self, contexts: int, encoder: str = "attention", lstm: bool = True, pooling: str = "attention", width: int = 32
     ) -> None:
         super().__init__()
-        self.dropout = nn.Dropout(0.3)
+        self.dropout = nn.Dropout(0.5)
         self.tower = _Tower(contexts, BACKBONE_CHANNELS, 3, encoder, lstm, pooling, width)
+        self.register_buffer("probe", torch.zeros(BACKBONE_CHANNELS, contexts))
         self.register_buffer("prior", torch.zeros(contexts))
+        self.register_buffer("middle", torch.zeros(BACKBONE_CHANNELS))
+        self.register_buffer("spread", torch.ones(BACKBONE_CHANNELS))
+
+    def standardised(self, grids: Tensor) -> Tensor:
+        """Grids with each channel centred and scaled."""
+        return (grids - self.middle[:, None, None]) / self.spread[:, None, None]
+
+    def tower_logits(self, grids: Tensor) -> Tensor:
+        """The tower's answer alone."""
+        return self.tower(self.dropout(self.standardised(grids) / 2)) + self.prior.nan_to_num()
 
     def forward(self, grids: Tensor) -> Tensor:
-        logits: Tensor = self.tower(self.dropout(grids.log1p()))
-        return logits + self.prior.nan_to_num()
+        probed = self.prior.nan_to_num().sigmoid() + self.standardised(grids).mean(dim=(1, 3, 4)) @ self.probe
+        return (self.tower_logits(grids) + 2 * probed.logit(eps=0.02)) / 3
 
     def evidence(self, grids: Tensor) -> Tensor:
         """How far the pictures move each context's log-odds."""
-        moved: Tensor = self(grids) - self.prior
-        return moved.nan_to_num().clamp(-4, 4)
+        return (self.forward(grids) - self.prior).nan_to_num().clamp(-4, 4)

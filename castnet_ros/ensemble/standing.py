@@ -14,6 +14,7 @@ _STILL_S = 1.0
 _IN_LANE_M = 1.4  # from a centre line
 _AMID_ROAD_M = 2.0  # from the road's edge, on a map without lanes
 _PARKED_PROBABILITY = 0.95
+_SHED_SHARE = 0.99
 
 
 def _is_still(view: View) -> Array:
@@ -47,6 +48,10 @@ def hold_still(modes: Modes, view: View) -> Modes:
     stays, held = np.where(parked, travel_m.argmin(axis=1), 0), parked | (travel_m[:, 0] < 2 * _STILL_M)
     xy, probability = modes.xy.copy(), modes.probability.copy()
     xy[rows[held], stays[held]] = 0
+    twins = (travel_m < _STILL_M) & held[:, None] & (np.arange(travel_m.shape[1]) != stays[:, None])
+    shed = _SHED_SHARE * probability[rows] * twins  # paths that go nowhere all say the same
+    probability[rows] -= shed
+    probability[rows, stays] += shed.sum(axis=1)
     rows, stays = rows[parked], stays[parked]
     lift = np.maximum(_PARKED_PROBABILITY - probability[rows, stays], 0) / (1 - _PARKED_PROBABILITY)
     probability[rows, stays] += lift

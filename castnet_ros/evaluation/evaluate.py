@@ -79,7 +79,7 @@ def evaluate(
 ) -> Evaluation:
     """Score the predictor, or the predictions that `answer` has for the frames that the predictor sees."""
     tally = _Tally(predictor, contexts, answer or predictor._forecaster.forecast)
-    playback, steps, sources = Playback(predictor, every_s), int(np.floor(horizon_s / STEP_S + 1e-9)), {}
+    playback, steps, sources = Playback(predictor, every_s), int(np.floor(horizon_s / STEP_S + 1e-9)), dict[str, None]()
     for recording in recordings:
         sources[str(recording.source)] = None
         for moment in moments(recording, predictor, playback, steps):
@@ -89,8 +89,8 @@ def evaluate(
     playback.finish()
     if not tally.targets:
         raise CastnetError(
-            f"{', '.join(list(sources)[:3])}: nothing can be scored, as no target has {MIN_HISTORY_S:g} s of history and "
-            f"{steps * STEP_S:g} s of future. Use a longer recording, or a shorter --horizon."
+            f"{', '.join(list(sources)[:3])}: nothing can be scored, as no target has {MIN_HISTORY_S:g} s of "
+            f"history and {steps * STEP_S:g} s of future. Use a longer recording, or a shorter --horizon."
         )
     settings, bundle = predictor.settings, predictor._forecaster.bundle
     metrics = {

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from castnet_ros.evaluation.targets import Moment
+from castnet_ros.features.outlines import outlines
 from castnet_ros.scene.frame import ObjectClass
 from castnet_ros.scene.geometry import Array
-from castnet_ros.features.outlines import outlines
 from castnet_ros.scene.prediction import Prediction
 from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.scene.scene import Scene
@@ -129,6 +129,6 @@ class Exhibits:
             "time": round(scene.time_s, 3),
             "error": round(case.error_m, 1),
             "target": _object(scene, row, origin, moment.future[row]) | _paths(case.prediction, case.number, origin),
-            "others": [_object(scene, other, origin, unknown) for other in near if other != row],
+            "others": [_object(scene, other, origin, unknown) for other in near.tolist() if other != row],
             "map": _map(moment.view.index.road_map, np.concatenate([origin[None], moment.future[row]]), origin),
         }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.stats import rankdata
 
 from castnet_ros.scene.geometry import Array, norm
 
@@ -43,6 +44,12 @@ def exact_match(scores: Array, labels: Array) -> Array:
 def coverage_error(scores: Array, labels: Array) -> Array:
     """How many of the best-scored labels (N,) it takes to include all the true ones."""
     return np.asarray((scores >= np.where(labels, scores, np.inf).min(axis=1, keepdims=True)).sum(axis=1))
+
+
+def auc(scores: Array, labels: Array) -> float | None:
+    """The chance that a true one of (N,) labels outscores a false one; None unless there are both."""
+    true, false = int(labels.sum()), int((~labels).sum())
+    return float((rankdata(scores)[labels].mean() - (true + 1) / 2) / false) if true and false else None
 
 
 def mean_with_spread(values: Array, groups: Array) -> tuple[float, float]:

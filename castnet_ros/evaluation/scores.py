@@ -30,7 +30,7 @@ def measure(prediction: Prediction, truth: Array, index: MapIndex, modes: int) -
         found[f"minADE{k}"], found[f"minFDE{k}"] = metrics.min_ade(distances, k), metrics.min_fde(distances, k)
         found[f"missRate{k}"] = metrics.is_miss(distances, k)
         found[f"brierMinFDE{k}"] = metrics.brier_min_fde(distances, prediction.probability, k)
-    off = (index.tiles.inside_m(paths) < 0).any(axis=2)
+    off: Array = np.asarray((index.tiles.inside_m(paths) < 0).any(axis=2))
     judged = on_road(prediction, truth, index)
     found["offRoadRate"] = np.where(judged, off.mean(axis=1), np.nan)
     found["offRoadRate1"] = np.where(judged, off[:, 0], np.nan)

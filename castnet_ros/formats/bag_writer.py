@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
+from typing import Final
 
 from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, QosReliability, QosTime
 from rosbags.rosbag2 import StoragePlugin, Writer
@@ -16,7 +17,7 @@ from castnet_ros.formats.messages import topics
 from castnet_ros.formats.messages.topics import Message
 from castnet_ros.resources import resource
 
-_VERSION = 8  # of the metadata: the newest whose QoS Humble reads too
+_VERSION: Final = 8  # of the metadata: the newest whose QoS Humble reads too
 
 
 @cache

@@ -62,7 +62,7 @@ class ReplayNode(Node):
         """Play once through, from `start_s` after the first frame. Gives the number of frames."""
         first_ns: int | None = None
         anchor: tuple[float, int] | None = None  # a moment on the wall clock and in the recording
-        frames, early = 0, []
+        frames, early = 0, list[Message]()
         for message in messages:
             if first_ns is None and message.kind in self.kinds:
                 first_ns = message.time_ns + round(start_s * NANOSECONDS)

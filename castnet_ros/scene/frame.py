@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -129,8 +129,7 @@ class Frame:
 
     def joined(self, other: Frame) -> Frame:
         """This frame followed by the objects of another. Target marks are not kept."""
-        columns = {n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _PER_OBJECT[:-1]}
-        return replace(self, is_target=None, **columns)
+        return Frame(self.time_s, *(np.concatenate([getattr(self, n), getattr(other, n)]) for n in _PER_OBJECT[:-1]))
 
     def usable(self) -> Array:
         """Mask (N,) that leaves out NaN positions, infinite or absurd values, and repeats of an id."""

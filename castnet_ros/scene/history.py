@@ -113,7 +113,7 @@ class History:
             past_velocity=states[..., _VELOCITY],
             past_yaw=states[..., _YAW],
             valid=wanted >= self._times[born % _COLUMNS, None] - _TOLERANCE_S,
-            has_velocity=~np.isnan(frame.velocity).any(axis=1),
+            has_velocity=~np.isnan(frame.velocity.sum(axis=1)),
             has_yaw=~np.isnan(frame.yaw),
             rows=self._rows,
         )

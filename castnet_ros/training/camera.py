@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from castnet_ros.ensemble.gate_network import CameraHead
+from castnet_ros.evaluation.metrics import auc
 from castnet_ros.experts.networks.base import Batch
 from castnet_ros.experts.networks.catalogue import build, weights_of
 from castnet_ros.formats.bundle import Part
@@ -19,6 +20,8 @@ from castnet_ros.training.networks import Job
 from castnet_ros.training.pictures import FOLDS, Pictures
 from castnet_ros.training.recipe import Plan
 
+_RIDGE = 256.0
+
 
 def _fit(name: str, plan: Plan, pictures: Pictures, rows: Array, job: Job) -> tuple[CameraHead, float]:
     torch.manual_seed(job.seed)
@@ -26,6 +29,12 @@ def _fit(name: str, plan: Plan, pictures: Pictures, rows: Array, job: Job) -> tu
     labels, sequences = np.stack(pictures.labels)[rows], np.array(pictures.sequences)[rows]
     yes, no = (labels == 1).sum(axis=0), (labels == 0).sum(axis=0)
     head.prior[:] = torch.tensor(np.where(yes + no > 0, np.log((yes + 1) / (no + 1)), np.nan))
+    pooled = torch.tensor(np.array([pictures.grids[n][0] for n in sequences[:, -1]], np.float32)).mean(dim=(2, 3))
+    head.middle[:], head.spread[:] = pooled.mean(dim=0), pooled.std(dim=0, correction=0) + 0.02
+    for number, column in enumerate(torch.from_numpy(labels).T):
+        x, y = ((pooled - head.middle) / head.spread)[~column.isnan()], column[~column.isnan()]
+        gram = x.T @ x + _RIDGE * torch.eye(x.shape[1])
+        head.probe[:, number] = torch.linalg.solve(gram, x.T @ (y - head.prior[number].sigmoid()))
     # Pictures with rare labels come more often, or the hundred with a scene would drown.
     odds = (~np.isnan(labels) / np.maximum(yes + no, 1)).max(axis=1) ** 0.5 + 1e-9
 
@@ -35,10 +44,8 @@ def _fit(name: str, plan: Plan, pictures: Pictures, rows: Array, job: Job) -> tu
         return as_batch({"grids": np.array(grids), "labels": labels[chosen]})
 
     def loss(batch: Batch) -> Tensor:
-        known = ~batch["labels"].isnan()
-        return functional.binary_cross_entropy_with_logits(
-            head(batch["grids"])[known], 0.05 + 0.9 * batch["labels"][known]
-        )
+        known, logits = ~batch["labels"].isnan(), head.tower_logits(batch["grids"])
+        return functional.binary_cross_entropy_with_logits(logits[known], 0.1 + 0.8 * batch["labels"][known])
 
     identity = repr((plan.config, yes.tolist(), no.tolist(), float(pictures.grids[0].sum(dtype=np.float64))))
     cpu_s = fit(
@@ -58,14 +65,15 @@ def train_camera(name: str, plan: Plan, pictures: Pictures, job: Job) -> Part:
             with torch.no_grad():
                 for row in unseen:
                     grids = np.array([[pictures.grids[n][0] for n in pictures.sequences[row]]], np.float32)
-                    answers[row] = head(torch.from_numpy(grids))[0].numpy() > 0
+                    answers[row] = head(torch.from_numpy(grids))[0].numpy()
             commonest[unseen], cpu_s = head.prior.numpy() > 0, cpu_s + spent_s
     head, spent_s = _fit(name, plan, pictures, np.arange(len(labels)), job)
     scored = ~np.isnan(labels + answers)
     held_out = {
         context: {
             "pictures": int(rows.sum()),
-            "accuracy": round(float((answers[rows, n] == labels[rows, n]).mean()), 3),
+            "accuracy": round(float(((answers[rows, n] > 0) == labels[rows, n]).mean()), 3),
+            "auc": auc(answers[rows, n], labels[rows, n] == 1),
             "commonest_answer": round(float((commonest[rows, n] == labels[rows, n]).mean()), 3),
         }
         for n, (context, rows) in enumerate(zip(job.contexts.names, scored.T, strict=True))

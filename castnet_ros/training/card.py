@@ -19,24 +19,27 @@ def _row(name: str, part: Part) -> str:
     return f"| `{name}` | {parameters:,} | {training['samples_seen']:,} | {training['cpu_s'] / 60:.1f} | {branches} |"
 
 
+def _camera_row(name: str, scores: dict[str, float]) -> str:
+    auc = "–" if scores["auc"] is None else f"{scores['auc']:.2f}"
+    return f"| {name} | {scores['pictures']} | {scores['accuracy']:.1%} | {scores['commonest_answer']:.1%} | {auc} |"
+
+
 def _checks(bundle: Bundle) -> list[str]:
     lines = []
     if "gate" in bundle.parts and (gate := bundle.parts["gate"].training.get("held_out")):
         lines += [
-            f"The gate names exactly the right contexts in {gate['exact_match']:.1%} of {gate['frames']:,} held-out frames.",
-            f"Its coverage error is {gate['coverage_error']:.2f}; a perfect gate's is {gate['least_coverage_error']:.2f}.",
+            f"Of {gate['frames']:,} held-out frames, the gate names exactly the right contexts",
+            f"in {gate['exact_match']:.1%}.",
+            f"Its coverage error is {gate['coverage_error']:.2f}; the least is {gate['least_coverage_error']:.2f}.",
             "",
         ]
     if "camera" in bundle.parts and (camera := bundle.parts["camera"].training.get("held_out")):
         lines += [
             "The camera head, cross-validated over four groups of drives (for a bag, over its quarters):",
             "",
-            "| Context | Pictures | Accuracy | Always the commonest answer |",
-            "|---|---|---|---|",
-            *(
-                f"| {n} | {r['pictures']} | {r['accuracy']:.1%} | {r['commonest_answer']:.1%} |"
-                for n, r in camera.items()
-            ),
+            "| Context | Pictures | Accuracy | Always the commonest answer | AUC (chance: 0.5) |",
+            "|---|---|---|---|---|",
+            *(_camera_row(name, scores) for name, scores in camera.items()),
             "",
         ]
     return ["## Checks", "", *lines] if lines else []

@@ -65,7 +65,7 @@ def _resume(checkpoint: Path, identity: str) -> dict[str, Any] | None:
         raise CastnetError(f"{checkpoint}: not a readable checkpoint. Remove it to train this stage anew.") from error
     if state.get("identity") != identity:
         raise CastnetError(
-            f"{checkpoint}: comes from other settings or data. Remove it to train this stage anew, or name another --work."
+            f"{checkpoint}: comes from other settings or data. Remove it to start anew, or name another --work."
         )
     return state
 
@@ -92,7 +92,7 @@ def fit(task: Task, schedule: Schedule, checkpoint: Path, seed: int = 0) -> floa
             torch.manual_seed(seed * 1_000_003 + step)
             with precision:
                 loss = task.loss({name: values.to(device) for name, values in batch.items()})
-            loss.backward()  # type: ignore[no-untyped-call]
+            loss.backward()
             optimiser.step(schedule.learning_rate * _share_of_rate(step, schedule.steps))
             recent = loss.item() if recent is None else 0.98 * recent + 0.02 * loss.item()
             bar.set_postfix(loss=f"{recent:.3f}", refresh=False)

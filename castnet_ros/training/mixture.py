@@ -15,6 +15,7 @@ from numpy.random import Generator
 from castnet_ros.ensemble.contexts import Contexts
 from castnet_ros.errors import CastnetError
 from castnet_ros.experts.networks.base import Batch
+from castnet_ros.formats.text import malformed
 from castnet_ros.scene.geometry import Array
 from castnet_ros.training.augment import augment
 from castnet_ros.training.recipe import Source
@@ -79,7 +80,7 @@ class Pool:
 
 def files_under(data: Path, patterns: tuple[str, ...]) -> list[Path]:
     """The files that a recipe names, relative to the data folder. Each pattern must match."""
-    files = []
+    files: list[Path] = []
     for pattern in patterns:
         found = (
             [data / pattern]
@@ -101,7 +102,8 @@ def prepare(name: str, source: Source, contexts: Contexts, data: Path, work: Pat
         from castnet_ros.training.simulation.episode import plan_episodes, simulate_all
 
         networks = [*run.get("kinds", ()), *map(str, files_under(data, tuple(run.get("networks", ()))))]
-        episodes = plan_episodes(networks, run.get("episodes"), run.get("seed", 0), run.get("drives", 20))
+        with malformed(f"the recipe's {name}", "simulation"):
+            episodes = plan_episodes(networks, **{k: v for k, v in run.items() if k not in ("kinds", "networks")})
         simulate_all(episodes, work / "simulation", workers)
         inputs += [work / "simulation" / episode.name for episode in episodes]
     return Pool(name, source, SampleSet(inputs, source.sampling, work / "cache", workers), contexts)

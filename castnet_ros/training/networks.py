@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +24,22 @@ from castnet_ros.training.recipe import Plan
 class Job:
     """What all the parts of one training run share."""
 
-    pools: list[Pool]
+    sources: list[Pool]
     contexts: Contexts
     checkpoints: Path
     device: torch.device
     seed: int = 0
     min_branch_samples: int = 3000
+
+    @property
+    def pools(self) -> list[Pool]:
+        """The sources that have a share of the batches."""
+        return [pool for pool in self.sources if pool.source.share]
+
+    def with_shares(self, shares: dict[str, float]) -> Job:
+        """The job with other shares for some of its sources."""
+        changed = [replace(p.source, share=float(shares.get(p.name, p.source.share))) for p in self.sources]
+        return replace(self, sources=[replace(p, source=new) for p, new in zip(self.sources, changed, strict=True)])
 
     def identity(self, config: object, start: dict[str, Array]) -> str:
         """A digest of the data, a network's settings and its starting weights."""
@@ -44,7 +54,8 @@ def _without_contexts(weights: dict[str, Array]) -> dict[str, Array]:
     return {k: v for k, v in weights.items() if not k.startswith("branches.") or k.startswith(f"branches.{GENERAL}.")}
 
 
-def _train_branch(name: str, network: Network, context: str, rows: list[Array], plan: Plan, job: Job) -> float:
+def train_branch(name: str, network: Network, context: str, rows: list[Array], plan: Plan, job: Job) -> float:
+    """Add a branch and tune it on some samples of each pool, under the frozen stem. Gives the CPU seconds."""
     assert plan.branches is not None
     identity = job.identity([context, *map(len, rows)], weights_of(network.branch(GENERAL)))
     branch: Branch = network.add_branch(context)
@@ -56,6 +67,17 @@ def _train_branch(name: str, network: Network, context: str, rows: list[Array], 
 
     task = Task(f"{name}: {context}", branch, batches(job.pools, rows), loss, identity)
     return fit(task, plan.branches, job.checkpoints / f"{name}.{context}.pt", job.seed)
+
+
+def train_branches(name: str, network: Network, plan: Plan, job: Job) -> tuple[dict[str, int], float]:
+    """Give each context with enough samples its branch. Gives their samples, and the CPU seconds."""
+    samples, cpu_s = {}, 0.0
+    for number, context in enumerate(job.contexts.names if plan.branches else ()):
+        rows = training_rows(job.pools, number)
+        if (count := sum(map(len, rows))) >= max(job.min_branch_samples, 1):
+            cpu_s += train_branch(name, network, context, rows, plan, job)
+            samples[context] = count
+    return samples, cpu_s
 
 
 def train_network(name: str, plan: Plan, start: Part | None, job: Job, kind: str | None = None) -> Part:
@@ -75,15 +97,15 @@ def train_network(name: str, plan: Plan, start: Part | None, job: Job, kind: str
 
     task = Task(f"{name}: stem", network, draw, loss, job.identity(config, first))
     cpu_s = fit(task, plan.schedule, job.checkpoints / f"{name}.stem.pt", job.seed)
-    branch_samples = {}
-    for number, context in enumerate(job.contexts.names if plan.branches else ()):
-        rows = training_rows(job.pools, number)
-        if (count := sum(map(len, rows))) >= job.min_branch_samples:
-            cpu_s += _train_branch(name, network, context, rows, plan, job)
-            branch_samples[context] = count
+    if plan.finish:
+        job = job.with_shares(plan.finish_shares)
+        draw, identity = batches(job.pools, training_rows(job.pools)), job.identity(config, weights_of(network))
+        task = Task(f"{name}: finish", network, draw, loss, identity)
+        cpu_s += fit(task, plan.finish, job.checkpoints / f"{name}.finish.pt", job.seed + 1)
+    branch_samples, branches_s = train_branches(name, network, plan, job)
     training = {
-        "samples_seen": plan.schedule.steps * plan.schedule.batch,
+        "samples_seen": sum(each.steps * each.batch for each in (plan.schedule, plan.finish) if each),
         "branch_samples": branch_samples,
-        "cpu_s": round(cpu_s),
+        "cpu_s": round(cpu_s + branches_s),
     }
     return Part(config, weights_of(network), training)

@@ -38,7 +38,7 @@ _LAYOUT = Layout({"image": str, "scene": str} | dict.fromkeys([*_VEHICLES, *_PEO
 class Pictures:
     """Backbone grids, and the sequences of them that carry labels."""
 
-    grids: list[Array] = field(default_factory=list)  # each (2, 512, 4, 6): as taken, and mirrored
+    grids: list[Array] = field(default_factory=list)  # each (2, 512, 3, 4): as taken, and mirrored
     sequences: list[list[int]] = field(default_factory=list)
     labels: list[Array] = field(default_factory=list)  # each (C,); NaN where unknown
     folds: list[int] = field(default_factory=list)  # a drive lies in one fold; -1 for none
@@ -50,13 +50,13 @@ class Pictures:
 
 
 def _still_labels(row: dict[str, Array], names: tuple[str, ...]) -> Array:
-    known = {}
+    known: dict[str, bool] = {}
     if scene := _SCENES.get(str(row.get("scene"))):
         known |= {name: name == scene for name in _SCENES.values()}
     few = []
     for name, columns in (("high_vehicle_density", _VEHICLES), ("high_pedestrian_density", _PEOPLE)):
         for column in (column for column in columns if column in row and not np.isnan(row[column])):
-            known[name] = row[column] >= columns[column][0]
+            known[name] = bool(row[column] >= columns[column][0])
             few.append(row[column] <= columns[column][1])
     if len(few) == 2:
         known["low_density"] = all(few)

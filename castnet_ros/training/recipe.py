@@ -36,6 +36,8 @@ class Plan:
 
     schedule: Schedule
     config: dict[str, Any] = field(default_factory=dict)
+    finish: Schedule | None = None  # a second round for the stem
+    finish_shares: dict[str, float] = field(default_factory=dict)  # of the sources, from that round on
     branches: Schedule | None = None  # for each context, once the stem is trained
     stills: tuple[str, ...] = ()  # folders of labelled pictures, for the camera head
     credit: str = ""
@@ -57,6 +59,7 @@ _NESTED: dict[str, type] = {
     "sampling": Sampling,
     "augmentation": Augmentation,
     "schedule": Schedule,
+    "finish": Schedule,
     "branches": Schedule,
 }
 

@@ -99,7 +99,8 @@ def train(run: Run, name: str) -> Bundle:
             data += [plan.credit] if plan.stills else []
         elif len(recipe.parts) == 1:
             raise CastnetError(
-                f"{', '.join(map(str, run.inputs)) or recipe.name}: no usable camera picture. Give a bag with a lit front camera."
+                f"{', '.join(map(str, run.inputs)) or recipe.name}: no usable camera picture. "
+                "Give a bag with a lit front camera."
             )
         else:
             logging.getLogger(__name__).warning("the recordings hold no camera picture, so no camera head is trained")

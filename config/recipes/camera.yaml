@@ -4,4 +4,4 @@ start: open
 parts:
   camera:
     config: {encoder: attention, lstm: true, pooling: attention}
-    schedule: {steps: 120, batch: 32, learning_rate: 0.002, weight_decay: 0.3}
+    schedule: {steps: 150, batch: 32, learning_rate: 0.004, weight_decay: 0.3}

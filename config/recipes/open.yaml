@@ -5,14 +5,23 @@ data:
   simulation:
     share: 0.95
     simulate:
-      - {episodes: 180, seed: 1}
-      - {episodes: 48, seed: 2, networks: ["road_networks/*/*.net.xml*"]}
+      - {episodes: 180, seed: 1, detours: 0}
+      - {episodes: 48, seed: 2, detours: 0, networks: ["road_networks/*/*.net.xml*"]}
     credit: >-
       SUMO traffic on generated road networks and on six real ones (EPL-2.0, DLR; MIT, LuST by
       Codeca et al.; roads ODbL, OpenStreetMap contributors)
     hold_out: 0.02
     sampling: {every_s: 1.5, still_share: 0.06, moving_share: 0.85}
     augmentation: {no_lanes: 0.3}
+  detours:  # with the manoeuvres that real recordings showed to be missing
+    share: 0
+    simulate:
+      - {episodes: 60, seed: 3, kinds: [town, suburb, town, town, suburb, roundabout]}
+      - {episodes: 18, seed: 4, networks: ["road_networks/*/*.net.xml*"]}
+    credit: Further SUMO traffic of the same kinds, with vehicles that pull out, pull over or halt
+    hold_out: 0.02
+    sampling: {every_s: 1.0, still_share: 0.08}
+    augmentation: {no_lanes: 0.2, map_shift_m: 0.35}
   ngsim:
     share: 0.05
     inputs: [ngsim/train]
@@ -24,6 +33,8 @@ parts:
   transformer:
     config: {width: 96, depth: 2}
     schedule: {steps: 9000, batch: 192, learning_rate: 0.002}
+    finish: {steps: 3500, batch: 192, learning_rate: 0.0012}
+    finish_shares: {simulation: 0.35, detours: 0.6}
     branches: {steps: 200, batch: 192, learning_rate: 0.0003}
   castnet_cn:
     config: {head: mtp, split: block3, widths: [16, 32, 48, 64], kernel: 3, hidden: 160, paths: 16}

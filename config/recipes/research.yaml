@@ -19,8 +19,8 @@ data:
   simulation:
     share: 0.25
     simulate:
-      - {episodes: 180, seed: 1}
-      - {episodes: 48, seed: 2, networks: ["road_networks/*/*.net.xml*"]}
+      - {episodes: 180, seed: 1, detours: 0}
+      - {episodes: 48, seed: 2, detours: 0, networks: ["road_networks/*/*.net.xml*"]}
     credit: >-
       SUMO traffic on generated road networks and on six real ones (EPL-2.0, DLR; MIT, LuST by
       Codeca et al.; roads ODbL, OpenStreetMap contributors)
@@ -52,4 +52,4 @@ parts:
     credit: >-
       BDD100K stills (non-commercial; UC Berkeley, Yu et al. 2020) and CamVid (CC BY-NC 4.0;
       Brostow et al. 2009), for the camera head
-    schedule: {steps: 200, batch: 32, learning_rate: 0.002, weight_decay: 0.3}
+    schedule: {steps: 150, batch: 64, learning_rate: 0.004, weight_decay: 0.3}

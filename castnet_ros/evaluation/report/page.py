@@ -107,12 +107,14 @@ def page(metrics: dict[str, Any], exhibits: dict[str, Any]) -> str:
 <h3>By driving context</h3>{_breakdown(results, modes, "by_context", ("moving",))}
 <p class="small">Contexts come from rules on tracks and map, and a target can be in several.</p></section>
 <section id="horizon"><h2>By horizon</h2>{_horizons(results, modes)}</section>
-<section id="player"><h2>Player</h2><noscript><p class="note">The player and the worst cases need JavaScript.</p></noscript>
+<section id="player"><h2>Player</h2>
+<noscript><p class="note">The player and the worst cases need JavaScript.</p></noscript>
 <div class="controls"><select id="clip" aria-label="Recording"></select><button id="play">Play</button>
 <input id="time" type="range" min="0" value="0" aria-label="Time"><output id="clock"></output>
 <button id="closer" aria-label="Zoom in">+</button><button id="further" aria-label="Zoom out">−</button></div>
 <canvas id="stage" width="1500" height="840"></canvas>{_LEGEND}
-<p class="small"><span id="context"></span> Drag to pan. The player holds the start of the first three recordings.</p></section>
+<p class="small"><span id="context"></span>
+Drag to pan. The player holds the start of the first three recordings.</p></section>
 <section id="worst"><h2>Worst cases</h2><p class="small">By minADE{modes}, one for each track.</p>{_LEGEND}
 <div id="cases"></div></section></main>
 <script id="data" type="application/json">{data}</script>

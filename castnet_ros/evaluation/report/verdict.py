@@ -36,7 +36,8 @@ def verdict(metrics: dict[str, Any]) -> tuple[str, list[str]]:
     ]
     if modes > 1:
         sentences.append(
-            f"The best of {modes} paths is off by {ours[f'minADE{modes}']:.2f} m, and ends {ours[f'minFDE{modes}']:.2f} m from the truth."
+            f"The best of {modes} paths is off by {ours[f'minADE{modes}']:.2f} m, "
+            f"and ends {ours[f'minFDE{modes}']:.2f} m from the truth."
         )
     if group == "moving" and (still := results[SUBJECT].get("still")):
         sentences.append(

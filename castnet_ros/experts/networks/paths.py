@@ -38,13 +38,12 @@ class Spread(nn.Module):
         return torch.cat([log_sigma.clamp(-3.5, 3.5), 0.95 * raw[..., 2:].tanh()], dim=-1)
 
 
-def path_errors(xy: Tensor, future: Tensor) -> Tensor:
+def path_errors(xy: Tensor, future: Tensor, final_weight: Tensor | float = _FINAL_WEIGHT) -> Tensor:
     """Mean distance (N, M) to the known part of the future, with extra weight on the last point."""
     known = (~future[..., 0].isnan()).float()
-    weight = known / STEPS
-    weight = torch.cat([weight[:, :-1], weight[:, -1:] + _FINAL_WEIGHT * known[:, -1:]], dim=1)
     distance = ((xy - future.nan_to_num()[:, None]).square().sum(dim=-1) + 1e-4).sqrt()
-    return (distance * weight[:, None]).sum(dim=-1)
+    distance = distance * known[:, None]
+    return distance.mean(dim=-1) + final_weight * distance[..., -1]
 
 
 def spread_loss(hypotheses: Hypotheses, winner: Tensor, future: Tensor) -> Tensor:

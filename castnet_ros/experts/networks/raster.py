@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from castnet_ros.experts.networks import inputs
-from castnet_ros.experts.networks.base import STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
+from castnet_ros.experts.networks.base import GENERAL, STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
 from castnet_ros.experts.networks.paths import Spread, integrate, path_errors, spread_loss, winner_loss
 from castnet_ros.experts.networks.resnet import resnet18, split_at
 from castnet_ros.features.map_tiles import CROP_BEHIND_M, CROP_CELL_M, CROP_SHAPE
@@ -151,3 +152,11 @@ def raster_network(
     if head == "mtp":
         return Network(_Stem(shared), _Mtp(own, widths[-1], hidden, paths))
     return Network(_Stem(shared), _CoverNet(own, widths[-1], hidden, paths, epsilon_m))
+
+
+def with_split(network: Network, split: str) -> Network:
+    """A copy of a raster network, split at another place and with its general branch alone."""
+    stem, head = copy.deepcopy(network.stem), copy.deepcopy(network.branch(GENERAL))
+    assert isinstance(stem, _Stem) and isinstance(head, _Head)
+    stem.layers, head.layers = split_at(stem.layers + head.layers, split)
+    return Network(stem, head).eval()

@@ -19,6 +19,8 @@ MODE_SETS = (1, 5, 6, 3, 10)
 _SET_WEIGHTS = (0.6, 1.0, 1.0, 0.15, 0.35)
 _MAIN_SETS = 3  # the others are trained on a quarter of each batch, which saves a third of the time
 _LEAD_WEIGHT = 0.06  # draws each set's first mode to the middle, as planners read one path alone
+# Six paths are customarily judged by their ends, and five by their whole length.
+_FINAL_WEIGHTS = [0.5 if count == 6 else 0.15 for count in MODE_SETS for _ in range(count)]
 _STARTS = tuple(accumulate(MODE_SETS, initial=0))
 _HEADS = 4
 _PROBES = (1, 3, 5, 7, 9, 11)  # the steps at which a proposal looks at the map under it
@@ -147,7 +149,8 @@ class _Decoder(Branch):
 
     def _loss(self, encoding: Encoding, future: Tensor, first: int, last: int) -> Tensor:
         proposal, final = self._decode(encoding, first, last)
-        early, errors = path_errors(proposal, future), path_errors(final.xy, future)
+        ends = future.new_tensor(_FINAL_WEIGHTS)[_STARTS[first] : _STARTS[last + 1]]
+        early, errors = path_errors(proposal, future, ends), path_errors(final.xy, future, ends)
         total, winners = future.new_zeros(()), []
         for number in range(first, last + 1):
             start = _STARTS[number] - _STARTS[first]

@@ -45,7 +45,7 @@ class Projection:
 
 
 def _zone(longitude: float) -> int:
-    return int((longitude + 180) // 6) % 60 + 1
+    return (int(longitude // 6) + 30) % 60 + 1
 
 
 def _project(definition: str, latitude: Array, longitude: Array) -> Array:

@@ -32,7 +32,7 @@ class _Parts(NamedTuple):
 
     identity: bytes  # the UUID
     existence: bytes
-    classes: bytes
+    classes: tuple[tuple[int, float], ...]  # label and probability
     kinematics: bytes
     availability: int
     shape: bytes
@@ -52,7 +52,7 @@ def _parts(message: Reader) -> _Parts:
     return _Parts(
         identity=message.take(16),
         existence=message.take(4, 4),
-        classes=message.take(_CLASSIFICATION.size * message.count()),
+        classes=tuple(_CLASSIFICATION.iter_unpack(message.take(_CLASSIFICATION.size * message.count()))),
         kinematics=message.take(8 * _KINEMATICS, 8),
         availability=message.take(2)[0],
         shape=message.take(1),
@@ -61,8 +61,8 @@ def _parts(message: Reader) -> _Parts:
     )
 
 
-def _label(classes: bytes) -> int:
-    label: int = max(_CLASSIFICATION.iter_unpack(classes), key=lambda entry: entry[1], default=(0,))[0]
+def _label(classes: tuple[tuple[int, float], ...]) -> int:
+    label = max(classes, key=lambda entry: entry[1], default=(0, 0.0))[0]
     return ObjectClass.PEDESTRIAN if label == _ANIMAL else label
 
 
@@ -101,8 +101,8 @@ def decode_objects(data: bytes) -> tuple[Header, Frame, Originals]:
 def _start(message: Writer, parts: _Parts, kinematics: Array) -> None:
     message.put(parts.identity)
     message.put(parts.existence, 4)
-    message.count(len(parts.classes) // _CLASSIFICATION.size)
-    message.put(parts.classes)
+    message.count(len(parts.classes))
+    message.put(b"".join(_CLASSIFICATION.pack(*entry) for entry in parts.classes))
     message.put(kinematics.tobytes(), 8)
 
 
@@ -130,7 +130,7 @@ def encode_objects(header: Header, frame: Frame) -> bytes:
     message.count(len(frame))
     for row, name in enumerate(frame.track_id):
         classes, dimensions = (
-            _CLASSIFICATION.pack(frame.object_class[row], 1),
+            ((int(frame.object_class[row]), 1.0),),
             struct.pack("<3d", *frame.size[row], _HEIGHT_M),
         )
         parts = _Parts(uuid_of(name), struct.pack("<f", 1), classes, b"", 0, b"\0", b"", dimensions)

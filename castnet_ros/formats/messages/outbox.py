@@ -46,7 +46,8 @@ def _from_events(recording: Recording, kinds: Sequence[str]) -> Iterator[Message
         elif isinstance(event, Frame):
             if not abs(event.time_s) < 2**31 - 1:
                 raise CastnetError(
-                    f"{recording.source}: a time of {event.time_s:g} s does not fit a ROS stamp. Give time_s in seconds."
+                    f"{recording.source}: a time of {event.time_s:g} s does not fit a ROS stamp. "
+                    "Give time_s in seconds."
                 )
             header = Header(round(event.time_s * 1e6) * 1000, FRAME_ID)
             if road_map is not None:

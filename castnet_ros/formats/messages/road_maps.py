@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import struct
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,4 +66,4 @@ def decode_map(kind: str, data: bytes) -> RoadMap:
     image = MapImage(
         (pose[0], pose[1]), yaw, round(resolution_m, 6), free, *masks
     )  # the wire's float32 is no exact 0.1
-    return RoadMap(**vars(vectors) | {"image": image})
+    return replace(vectors, image=image)

@@ -44,7 +44,8 @@ def _opened(path: Path) -> Iterator[Reader]:
     except Exception as error:  # damage surfaces as errors of SQLite, zstd, lz4 or struct
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise CastnetError(
-            f"{path}: the bag is cut short or damaged ({cause}). Copy it again, or repair it with `ros2 bag reindex` or `mcap recover`."
+            f"{path}: the bag is cut short or damaged ({cause}). "
+            "Copy it again, or repair it with `ros2 bag reindex` or `mcap recover`."
         ) from error
 
 

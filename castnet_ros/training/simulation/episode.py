@@ -22,6 +22,7 @@ from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.training.simulation import sumo
 from castnet_ros.training.simulation.actors import SUMO_STEP_S, TICK_S, Actor, read_actors
 from castnet_ros.training.simulation.demand import write_demand
+from castnet_ros.training.simulation.detours import with_detours
 from castnet_ros.training.simulation.district import choose_district, read_network, road_map_of
 from castnet_ros.training.simulation.extras import add_extras
 from castnet_ros.training.simulation.networks import GENERATORS, generate
@@ -30,6 +31,7 @@ from castnet_ros.training.workers import run_jobs
 
 _WARM_UP_S = 20.0
 _ATTEMPTS = 4
+DETOURS = 0.25
 _MIX = ("town", "suburb", "town", "motorway", "town", "suburb", "roundabout", "town", "suburb", "car_park")
 
 
@@ -43,6 +45,7 @@ class Episode:
     drive_s: float = 20.0
     left_hand: bool | None = None  # None: one episode in three
     tracker: Tracker | None = None  # None: another random one for each drive
+    detours: float = DETOURS  # the share of town vehicles that pull out or over, and of sticky tracks
 
     @property
     def name(self) -> str:
@@ -79,7 +82,7 @@ def _traffic(episode: Episode, rng: Generator) -> tuple[list[Actor], RoadMap]:
                 "precision": 3,
             },
         )
-        actors = read_actors(folder / "fcd.csv", cast, rng)
+        actors = with_detours(read_actors(folder / "fcd.csv", cast, rng), episode.detours, rng)
     road_map = road_map_of(district)
     return actors + add_extras(district, road_map, int(duration_s / TICK_S), rng), road_map
 
@@ -132,7 +135,8 @@ def simulate_into(parent: Path, episode: Episode) -> Path:
         )
     tables = []
     for number, (ego, ticks) in enumerate(drives):
-        table = observe(actors, ego, ticks, episode.tracker or Tracker.random(rng), rng)
+        tracker = episode.tracker or replace(Tracker.random(rng), sticky_share=episode.detours)
+        table = observe(actors, ego, ticks, tracker, rng)
         tables.append(table.add_column(0, "recording", pa.repeat(f"{episode.name}-drive{number}", len(table))))
     with atomic(parent / episode.name) as scratch:
         scratch.mkdir()
@@ -148,11 +152,12 @@ def plan_episodes(
     drives: int = 20,
     seconds: float = 20.0,
     left_hand: bool | None = None,
+    detours: float = DETOURS,
 ) -> list[Episode]:
     """Episodes that take the networks in turn; with none named, a mix of generated ones."""
     networks = networks or _MIX
     return [
-        Episode(networks[n % len(networks)], (seed, n), drives, seconds, left_hand)
+        Episode(networks[n % len(networks)], (seed, n), drives, seconds, left_hand, detours=detours)
         for n in range(episodes or len(networks))
     ]
 

@@ -28,6 +28,7 @@ class Tracker:
     gaps_per_s: float = 0.01
     switches_per_s: float = 0.002
     flipped_share: float = 0.02
+    sticky_share: float = 0.0  # of tracks whose velocity is reported as zero until they are well under way
     has_velocity: bool = True
     has_yaw: bool = True
     has_class: bool = True
@@ -78,6 +79,9 @@ def _report(actor: Actor, steps: Array, tracker: Tracker, rng: Generator) -> dic
     yaw = yaw + scale * tracker.yaw_noise_rad * _wander(rng, count, 0.8)[:, 0]
     if rng.random() < tracker.flipped_share:
         yaw = yaw + np.pi * ((np.cumsum(rng.random(count) < 0.04) + rng.integers(2)) % 2)
+    if tracker.sticky_share and rng.random() < tracker.sticky_share:
+        velocity = velocity * (norm(velocity) > rng.uniform(0.5, 3))[:, None]
+        yaw = yaw + np.pi * (rng.random() < 0.15)
     absent = np.full(count, np.nan)
     return {
         "x": xy[:, 0],

@@ -1,0 +1,130 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from made import bend, frames_of, last_prediction, steady, ticks
+
+from castnet_ros import CastnetError, Frame, ObjectClass, Predictor, read_recordings
+from castnet_ros.ensemble.extension import poses_of
+from castnet_ros.experts import LEARNED, PHYSICS
+from castnet_ros.features.map_index import MapIndex
+from castnet_ros.scene.geometry import norm
+
+EVERY = [{"expert": name} for name in (*PHYSICS, *LEARNED)] + [{"profile": "physics"}, {"profile": "full"}]
+EVERY += [{"expert": name, "models": "research"} for name in LEARNED]
+
+
+@pytest.mark.parametrize("settings", EVERY, ids=str)
+def test_every_class_gets_sane_paths_from_its_first_frame(settings):
+    predictor = Predictor(**settings)
+    speeds = np.array([5, 12, 10, 8, 8, 14, 4, 1.4])
+    frames = steady(ticks(2), [[0, 70 * n] for n in range(8)], np.column_stack([speeds, 0 * speeds]), range(8))
+    for prediction in (predictor.predict(frames[0]), last_prediction(predictor, frames[1:])):
+        assert np.allclose(prediction.probability.sum(axis=1), 1)
+        assert np.isfinite(prediction.xy).all() and (prediction.covariance[..., 0] > 0).all()
+        ahead = prediction.xy[:, 0, 3] - prediction.scene.xy
+        assert (norm(ahead - 2 * prediction.scene.velocity) < 0.5 + 0.4 * speeds).all()
+    assert predictor.predict(Frame.of(2.1, [], [])).xy.shape[0] == 0
+
+
+@pytest.mark.parametrize("modes", [1, 2, 5, 6, 8, 10, 25])
+@pytest.mark.parametrize("profile", ["physics", "realtime"])
+def test_as_many_modes_as_asked_for(profile, modes):
+    prediction = last_prediction(
+        Predictor(profile=profile, modes=modes), steady(ticks(1.5), [[0, 0], [9, 9]], [[8, 0], [0, 0]])
+    )
+    assert prediction.xy.shape == (2, modes, 12, 2)
+    assert (np.diff(prediction.probability) <= 0).all()
+
+
+@pytest.mark.parametrize("models", ["open", "research"])
+@pytest.mark.parametrize("road_map", [None, bend()])
+def test_parked_cars_stay_parked_under_noise(models, road_map):
+    rng, predictor = np.random.default_rng(1), Predictor(models=models)
+    predictor.set_map(road_map)
+    frames = steady(ticks(3), [[-60 + 7 * n, -3] for n in range(6)], [[0, 0]] * 6)
+    frames = [replace(f, xy=f.xy + rng.normal(0, 0.05, (6, 2)), velocity=rng.normal(0, 0.15, (6, 2))) for f in frames]
+    prediction = last_prediction(predictor, frames)
+    assert norm(prediction.xy[:, 0] - prediction.scene.xy[:, None]).max() < 0.01
+    assert prediction.probability[:, 0].min() > 0.9
+
+
+def test_a_creeping_car_goes_on_and_a_reversing_one_goes_backwards():
+    prediction = last_prediction(Predictor(), steady(ticks(3), [[0, 0], [0, 80]], [[0.7, 0], [-1.5, 0]], yaw=0))
+    creeping, reversing = prediction.xy[:, 0, 3, 0] - prediction.scene.xy[:, 0]
+    assert creeping > 0.5
+    assert reversing < -1.5
+
+
+def test_the_network_follows_a_bend_that_only_the_map_shows():
+    predictor, frames = Predictor(), steady(ticks(3), [[-30, 0]], [[9, 0]])
+    assert abs(last_prediction(predictor, frames).xy[0, 0, -1, 1]) < 3
+    predictor.set_map(bend())
+    path = last_prediction(predictor, frames).xy[0, 0]
+    assert path[-1, 1] > 10
+    assert np.abs(np.hypot(path[2:, 0], path[2:, 1] - 40) - 40).max() < 2.5
+
+
+def test_the_network_slows_for_a_standing_car_ahead():
+    def reach_m(frames):
+        predictor = Predictor()
+        predictor.set_map(bend())
+        return last_prediction(predictor, frames).xy[0, 0, -1, 0]
+
+    frames = steady(ticks(3), [[-130, 0], [-75, 0]], [[8, 0], [0, 0]])
+    assert reach_m(frames) < reach_m([frame.select([0]) for frame in frames]) - 8
+
+
+def test_far_coordinates_lose_no_precision():
+    near, far = (
+        last_prediction(Predictor(), steady(ticks(2), [[s, -s], [s + 9, 2 - s]], [[8, 1], [6, 0]])) for s in (0, 1e5)
+    )
+    assert np.abs(far.xy - [1e5, -1e5] - near.xy).max() < 1e-3
+
+
+def test_predicting_more_often_changes_no_prediction(drive):
+    frames, predictor = frames_of(next(read_recordings(drive)))[:25], Predictor(map_file=drive / "map.geojson")
+    often = [predictor.predict(frame) for frame in frames][-1]
+    predictor.reset()
+    assert np.array_equal(last_prediction(predictor, frames).xy, often.xy)
+
+
+def test_an_object_with_nan_is_left_out_and_counted():
+    prediction = Predictor().predict(Frame.of(0, ["a", "b"], [[np.nan, 0], [1, 1]]))
+    assert (prediction.track_id.tolist(), prediction.left_out) == (["b"], 1)
+
+
+def test_poses_run_on_along_the_lane_and_face_the_right_way():
+    predictor = Predictor(expert="constant_velocity")
+    frames = steady(ticks(2), [[-80, 0], [0, 90], [0, 120]], [[10, 0], [-1, 0], [0, 0]], ObjectClass.CAR, yaw=[0, 0, 1])
+    xy, yaw = poses_of(last_prediction(predictor, frames), MapIndex(bend()), 10.0)
+    assert xy.shape == (3, 1, 21, 2)
+    assert np.allclose(xy[0, 0, [0, -1]], [[-60, 0], [40 * np.sin(1), 40 - 40 * np.cos(1)]], atol=0.2)
+    assert np.allclose(yaw[:, 0, -1], [1, 0, 1], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"modes": 0}, "from 1 to 25"),
+        ({"modes": "six"}, "whole number"),
+        ({"mode": 3}, "no setting `mode`"),
+        ({"expert": "oracle"}, "constant_velocity"),
+        ({"fusion": "best"}, "least_error"),
+        ({"device": "cuda:99"}, "no device"),
+        ({"models": "nowhere"}, "manifest.json"),
+        ({"models": "research", "backbone": "nowhere"}, "model.safetensors"),
+    ],
+)
+def test_bad_settings_name_the_cause(settings, cause):
+    with pytest.raises(CastnetError, match=cause):
+        Predictor(**settings)
+
+
+def test_a_parameter_file_changes_defaults_and_keywords_win(tmp_path):
+    file = tmp_path / "params.yaml"
+    file.write_text(
+        "rviz: {ros__parameters: {x: 1}}\ncar:\n  predictor:\n    ros__parameters: {modes: 3, profile: physics}\n"
+    )
+    settings = Predictor(params_file=file, modes=2).settings
+    assert (settings.modes, settings.profile, settings.fusion) == (2, "physics", "least_error")

@@ -1,0 +1,214 @@
+"""Our bytes against rclpy's own serialiser, in both directions."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from autoware_map_msgs.msg import LaneletMapBin
+from autoware_perception_msgs import msg as autoware_msgs
+from geometry_msgs.msg import Point32
+from hypothesis import given
+from hypothesis import strategies as st
+from made import bend, last_prediction, picture, raw_image, steady, ticks
+from nav_msgs.msg import Odometry
+from rclpy.serialization import deserialize_message, serialize_message
+from sensor_msgs.msg import CompressedImage, Image
+from tf2_msgs.msg import TFMessage
+from visualization_msgs.msg import Marker, MarkerArray
+
+from castnet_ros import CastnetError, ObjectClass, Predictor, msg
+from castnet_ros.ensemble.extension import poses_of
+from castnet_ros.features.map_index import NO_MAP
+from castnet_ros.features.outlines import outlines
+from castnet_ros.formats.messages import autoware, markers, ours, topics
+from castnet_ros.formats.messages.cdr import Header
+from castnet_ros.formats.messages.images import decode_image
+from castnet_ros.formats.messages.inbox import Inbox
+from castnet_ros.formats.messages.odometry import encode_odometry
+from castnet_ros.formats.messages.road_maps import decode_map, encode_map
+from castnet_ros.formats.messages.topics import Message
+from castnet_ros.scene.prediction import Context
+from castnet_ros.scene.road_map import MapImage
+
+HEADER = Header(1_700_000_000_250_000_000, "map")
+names = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=9)
+physics = Predictor(profile="physics", modes=3)
+
+
+def through_rclpy(data, kind):
+    """The message that rclpy reads. Written again by rclpy, it must be as long, and equal but for padding."""
+    message = deserialize_message(data, kind)
+    again = np.frombuffer(serialize_message(message), np.uint8)
+    ours = np.frombuffer(data, np.uint8)
+    assert 0 <= len(again) - len(ours) < 4
+    assert (again[4 : len(ours)] == ours[4:])[ours[4:] != 0].all()
+    return message
+
+
+def tracked(number, labels=((1, 1.0),), corners=0, yaw=0.0, forward=5.0):
+    item = autoware_msgs.TrackedObject(existence_probability=0.5)
+    item.object_id.uuid = np.arange(16, dtype=np.uint8) + number
+    item.classification = [autoware_msgs.ObjectClassification(label=label, probability=p) for label, p in labels]
+    pose = item.kinematics.pose_with_covariance.pose
+    pose.position.x, pose.position.y, pose.position.z = 81_000.0 + 9 * number, -5.0, 12.0
+    pose.orientation.z, pose.orientation.w = float(np.sin(yaw / 2)), float(np.cos(yaw / 2))
+    item.kinematics.twist_with_covariance.twist.linear.x, item.kinematics.orientation_availability = forward, 2
+    item.shape.type, item.shape.footprint.points = (
+        2 * bool(corners),
+        [Point32(x=float(n), y=n % 2 + 0.0) for n in range(corners)],
+    )
+    item.shape.dimensions.x, item.shape.dimensions.y, item.shape.dimensions.z = 4.0, 2.0, 1.5
+    return item
+
+
+def serialised(objects, frame_id="map"):
+    message = autoware_msgs.TrackedObjects(objects=objects)
+    message.header.frame_id, message.header.stamp.sec = frame_id, 100
+    return serialize_message(message)
+
+
+def answer_to(data):
+    header, frame, originals = autoware.decode_objects(data)
+    physics.reset()
+    prediction = physics.predict(frame)
+    answer = autoware.encode_predictions(header, originals, prediction, *poses_of(prediction, NO_MAP, 10))
+    return prediction, through_rclpy(answer, autoware_msgs.PredictedObjects)
+
+
+@given(names, st.lists(st.tuples(st.integers(0, 3), st.integers(0, 4)), max_size=4))
+def test_autoware_objects_in_and_predictions_out(frame_id, shapes):
+    objects = [tracked(n, [(2, 0.25)] * labels, corners) for n, (labels, corners) in enumerate(shapes)]
+    prediction, answer = answer_to(serialised(objects, frame_id))
+    assert (answer.header.frame_id, answer.header.stamp.sec, len(answer.objects)) == (frame_id, 100, len(objects))
+    for row, (given_object, out) in enumerate(zip(objects, answer.objects, strict=True)):
+        assert (out.object_id, out.classification, out.shape) == (
+            given_object.object_id,
+            given_object.classification,
+            given_object.shape,
+        )
+        assert out.kinematics.initial_pose_with_covariance == given_object.kinematics.pose_with_covariance
+        for mode, path in enumerate(out.kinematics.predicted_paths):
+            assert path.path[0] == given_object.kinematics.pose_with_covariance.pose
+            assert [[p.position.x, p.position.y] for p in path.path[1:13]] == prediction.xy[row, mode].tolist()
+            assert (len(path.path), path.time_step.nanosec) == (21, 500_000_000)
+        assert sum(path.confidence for path in out.kinematics.predicted_paths) == pytest.approx(1)
+
+
+def test_autoware_semantics():
+    objects = [tracked(0, [(1, 0.2), (7, 0.7)], yaw=np.pi / 2), tracked(1, corners=4), tracked(2, forward=float("nan"))]
+    frame = autoware.decode_objects(serialised(objects))[1]
+    assert (frame.track_id[0], frame.object_class[0]) == (bytes(range(16)).hex(), ObjectClass.PEDESTRIAN)
+    assert np.allclose([frame.velocity[0], frame.size[1]], [[0, 5], [3, 1]])
+    assert frame.usable().tolist() == [True, True, False]
+
+
+def test_a_heading_that_is_put_right_turns_twist_and_footprint_with_it():
+    out = answer_to(serialised([tracked(0, corners=2, yaw=np.pi, forward=-12.0)]))[1].objects[0]
+    assert abs(out.kinematics.initial_pose_with_covariance.pose.orientation.w) == pytest.approx(1)
+    assert (
+        out.kinematics.initial_twist_with_covariance.twist.linear.x,
+        out.shape.footprint.points[1].x,
+    ) == pytest.approx((12, -1))
+
+
+@given(st.lists(names, max_size=4, unique=True))
+def test_our_objects_and_predictions(ids):
+    frame = steady([0], [[n, 1e5] for n in range(4)], [[3, 4]] * 4, ObjectClass.BUS)[0].select(slice(len(ids)))
+    frame = replace(frame, track_id=np.array(ids, object))
+    message = through_rclpy(ours.encode_objects(HEADER, frame), msg.TrackedObjects)
+    assert [(o.id, o.label, o.position.y, o.velocity.x) for o in message.objects] == [(name, 3, 1e5, 3) for name in ids]
+    header, read = ours.decode_objects(serialize_message(message))
+    assert (header, read.track_id.tolist(), read.velocity.tolist()) == (HEADER, ids, frame.velocity.tolist())
+    assert len(
+        through_rclpy(
+            autoware.encode_objects(HEADER, replace(frame, size=frame.xy)), autoware_msgs.TrackedObjects
+        ).objects
+    ) == len(ids)
+
+    physics.reset()
+    prediction = physics.predict(frame)
+    answer = through_rclpy(ours.encode_predictions(HEADER, frame, prediction), msg.PredictedObjects)
+    assert [[list(path.y) for path in each.paths] for each in answer.objects] == prediction.xy[..., 1].tolist()
+    assert all(
+        list(each.paths[1].covariance) == own[1].ravel().tolist()
+        for each, own in zip(answer.objects, prediction.covariance, strict=True)
+    )
+    assert ours.decode_paths(serialize_message(answer))[0] == ids
+
+
+@given(st.data())
+def test_a_cut_or_foreign_message_is_refused(data):
+    whole = serialised([tracked(0), tracked(1, corners=3)])
+    with pytest.raises(CastnetError, match="not a valid autoware_perception_msgs"):
+        autoware.decode_objects(
+            data.draw(st.sampled_from([whole[: data.draw(st.integers(0, len(whole) - 1))], whole + bytes(16)]))
+        )
+
+
+def test_context_markers_and_focus():
+    context, focus = Context({"city": 0.75, "motorway": 0.25}, ("city",), True, "why"), np.array([1e5, 0, 2])
+    assert through_rclpy(ours.encode_context(HEADER, context), msg.DrivingContext).scores.tolist() == [0.75, 0.25]
+    prediction = replace(last_prediction(physics, steady(ticks(1), [[1e5, 3]], [[5, 0]])), context=context)
+    drawn = {
+        m.ns: m
+        for m in through_rclpy(markers.encode_markers(HEADER, prediction, np.array([2.0]), focus), MarkerArray).markers
+    }
+    assert len(drawn["paths"].points) == len(drawn["paths"].colors) == 3 * 24
+    assert (drawn["paths"].points[0].x, drawn["paths"].pose.position.x) == (5, 1e5)
+    assert drawn["paths"].colors[0].a > drawn["paths"].colors[-1].a
+    assert ">city:0.75" in drawn["context"].text
+    lanes = through_rclpy(
+        markers.encode_map_markers(HEADER, outlines(bend(), np.full(2, -99), np.full(2, 99)), focus), MarkerArray
+    )
+    assert {m.ns: m.action for m in lanes.markers} == {
+        "drivable": Marker.ADD,
+        "lanes": Marker.ADD,
+        "crosswalks": Marker.DELETE,
+        "dividers": Marker.DELETE,
+    }
+    assert through_rclpy(markers.encode_focus(HEADER, focus), TFMessage).transforms[0].transform.translation.x == 1e5
+
+
+def test_maps():
+    mask = np.random.default_rng(0).random((5, 7)) > 0.5
+    road_map = replace(bend(), image=MapImage((-9.0, 4.0), 0.3, 0.1, mask, lane_dividers=~mask))
+    read = decode_map(topics.OUR_MAP, serialize_message(through_rclpy(encode_map(HEADER, road_map), msg.RoadMap)))
+    assert (len(read.lanes), read.image.resolution_m, read.image.road_dividers) == (3, 0.1, None)
+    assert np.array_equal([read.image.drivable, read.image.lane_dividers], [mask, ~mask])
+    with pytest.raises(CastnetError, match="no Boost binary archive"):
+        decode_map(topics.AUTOWARE_MAP, serialize_message(LaneletMapBin(name_map="x", data=b"<osm/>")))
+
+
+def test_the_ego_is_moved_on_to_the_frames_stamp_and_goes_when_stale():
+    inbox, ego = Inbox(), steady([0], [[10, 20]], [[0, 5]])[0]
+    odometry = through_rclpy(encode_odometry(Header(99_800_000_000, "map"), ego), Odometry)
+    assert odometry.twist.twist.linear.x == pytest.approx(5)
+    inbox.ego.add(serialize_message(odometry))
+    frame = inbox.objects(Message(topics.AUTOWARE_OBJECTS, 0, serialised([tracked(0)]))).frame
+    assert frame.is_ego.tolist() == [False, True]
+    assert np.allclose(frame.xy[1], [10, 21])
+    assert inbox.ego.at(Header(101_000_000_000, "map")) is None
+
+
+def test_image_encodings():
+    rgb = picture(0)
+    mosaic = rgb[..., 1].copy()
+    mosaic[::2, ::2], mosaic[1::2, 1::2] = rgb[::2, ::2, 0], rgb[1::2, 1::2, 2]
+    cases = {
+        "rgb8": rgb,
+        "bgr8": rgb[..., ::-1],
+        "bgra8": cv2.cvtColor(rgb, cv2.COLOR_RGB2BGRA),
+        "rgb16": rgb.astype("<u2") << 8,
+        "bayer_rggb8": mosaic,
+        "yuv422": cv2.cvtColor(rgb, cv2.COLOR_RGB2YUV_UYVY),
+    }
+    for encoding, pixels in cases.items():
+        data = serialize_message(through_rclpy(raw_image(pixels, encoding, padding=2), Image))
+        assert np.abs(decode_image(topics.IMAGE, data)[5::10, 5::10].astype(int) - rgb[5::10, 5::10]).max() <= 2, (
+            encoding
+        )
+    png = serialize_message(CompressedImage(format="png", data=cv2.imencode(".png", rgb[..., ::-1])[1].tobytes()))
+    assert np.array_equal(decode_image(topics.COMPRESSED_IMAGE, png), rgb)
+    with pytest.raises(CastnetError, match="`32FC1` is not supported"):
+        decode_image(topics.IMAGE, raw_image(rgb, "32FC1"))

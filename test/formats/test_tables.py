@@ -1,0 +1,113 @@
+import numpy as np
+import pyarrow.csv
+import pyarrow.parquet
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from made import DATA, frames_of, needs_data, steady, write_table
+
+from castnet_ros import CastnetError, Frame, ObjectClass, RoadMap, read_recordings
+from castnet_ros.features.map_index import MapIndex
+
+CLEAN = "time_s,track_id,x,y,class\n0.0,007,1.5,-2.25,car\n0.0,Zoë,3.0,4.0,pedestrian\n0.5,007,2.5,-2.25,car\n"
+
+
+def rows_of(path):
+    return [
+        (frame.time_s, sorted(zip(frame.track_id, frame.xy.tolist(), frame.object_class.tolist(), strict=True)))
+        for recording in read_recordings(path)
+        for frame in frames_of(recording)
+    ]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.replace("\n", "\r\n\r\n").encode(),
+        CLEAN.replace(",", ";").replace(".", ",").encode(),
+        ("My drive\n" + CLEAN.replace("time_s,track_id", " Time_S , Track_ID")).encode(),
+        "\n".join([CLEAN.split()[0], *CLEAN.split()[:0:-1]]).encode(),
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, content):
+    (tmp_path / "tracks.csv").write_bytes(content)
+    assert rows_of(tmp_path) == [(0, [("007", [1.5, -2.25], 1), ("Zoë", [3, 4], 7)]), (0.5, [("007", [2.5, -2.25], 1)])]
+
+
+@given(st.lists(st.tuples(st.floats(-1e6, 1e6), st.floats(-1e6, 1e6)), min_size=1, max_size=5))
+def test_csv_and_parquet_keep_every_digit(tmp_path_factory, starts):
+    folder, frames = tmp_path_factory.mktemp("table"), steady([0, 0.1], starts, [[1 / 3, 2]] * len(starts))
+    pyarrow.parquet.write_table(pyarrow.csv.read_csv(write_table(folder / "a.csv", frames)), folder / "b.parquet")
+    recordings = list(read_recordings(folder))
+    assert [recording.name for recording in recordings] == ["a", "b"]
+    for recording in recordings:
+        assert all(
+            np.array_equal(read.xy, written.xy) for read, written in zip(frames_of(recording), frames, strict=True)
+        )
+
+
+@given(st.integers(0, len(CLEAN) - 1), st.sampled_from(["", "\0", '"', ",", "\n", "x", "1e999"]))
+def test_a_damaged_table_reads_or_is_refused(tmp_path_factory, place, text):
+    path = tmp_path_factory.mktemp("table") / "tracks.csv"
+    path.write_text(CLEAN[:place] + text + CLEAN[place + 1 :], encoding="utf-8")
+    try:
+        assert rows_of(path)
+    except CastnetError as error:
+        assert "tracks.csv" in str(error)
+
+
+def test_ngsim_columns_are_feet_and_milliseconds(tmp_path):
+    row = "{} 1 9 {} 10.0 {} 0 0 15.0 6.0 {} 40 0 2 0 0 0 0\n"
+    (tmp_path / "i80.txt").write_text(row.format(5, 1113433136700, 104, 2) + row.format(9, 1113433136600, 100, 3))
+    first, second = frames_of(next(read_recordings(tmp_path)))
+    assert (first.time_s, second.time_s, first.object_class[0]) == (0, 0.1, ObjectClass.TRUCK)
+    assert np.allclose([*first.xy[0], *first.size[0]], [3.048, 30.48, 4.572, 1.8288])
+
+
+def test_interaction_cases_become_recordings(tmp_path):
+    (tmp_path / "train.csv").write_text(
+        "case_id,track_id,frame_id,timestamp_ms,agent_type,x,y,vx,vy,psi_rad,length,width\n"
+        "1.0,1.0,1,100,car,1,2,3,4,0.5,4,2\n2.0,P1,1,100,pedestrian/bicycle,5,6,1,0,,,\n"
+    )
+    car, walker = (frames_of(recording)[0] for recording in read_recordings(tmp_path))
+    assert (car.yaw[0], walker.object_class[0], walker.time_s) == (0.5, ObjectClass.PEDESTRIAN, 0)
+
+
+def test_commonroad_2020a(tmp_path):
+    def state(tag, step, x):
+        exact = f"<orientation><exact>0</exact></orientation><time><exact>{step}</exact></time><velocity><exact>5</exact></velocity>"
+        return f"<{tag}><position><point><x>{x}</x><y>1</y></point></position>{exact}</{tag}>"
+
+    bounds = "".join(
+        f"<{s}Bound><point><x>0</x><y>{y}</y></point><point><x>50</x><y>{y}</y></point></{s}Bound>"
+        for s, y in (("left", 3), ("right", 0))
+    )
+    (tmp_path / "s.xml").write_text(
+        f'<commonRoad timeStepSize="0.2"><lanelet id="1">{bounds}</lanelet><dynamicObstacle id="7"><type>bus</type>'
+        f"{state('initialState', 0, 4)}<trajectory>{state('state', 1, 5)}</trajectory></dynamicObstacle></commonRoad>"
+    )
+    road_map, first, second = next(read_recordings(tmp_path)).events()
+    assert np.allclose(road_map.lanes[0].centre[[0, -1]], [[0, 1.5], [50, 1.5]])
+    assert (first.object_class[0], second.time_s, second.xy.tolist()) == (ObjectClass.BUS, 0.2, [[5, 1]])
+
+
+@needs_data
+@pytest.mark.parametrize(
+    "folder",
+    [
+        "argoverse1/val",
+        "argoverse2",
+        "bags/karlsruhe",
+        "karlsruhe",
+        "ngsim/val",
+        "ngsim/format_samples",
+        "nuscenes/train_val",
+    ],
+)
+def test_real_cars_drive_on_their_map(folder):
+    events = list(next(read_recordings(DATA / folder)).events())
+    cars = np.concatenate([event.xy[event.object_class <= 1] for event in events if isinstance(event, Frame)])
+    index = MapIndex(next(event for event in events if isinstance(event, RoadMap)))
+    assert (index.tiles.inside_m(cars) > -1).mean() > (0.3 if folder == "argoverse1/val" else 0.85)

@@ -1,0 +1,101 @@
+"""Small made-up scenes that tests share."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from castnet_ros import Frame, ObjectClass, RoadMap
+from castnet_ros.experts.expert import View
+from castnet_ros.features.map_index import MapIndex
+from castnet_ros.formats.messages.cdr import Header, Writer
+from castnet_ros.scene.history import History
+from castnet_ros.scene.road_map import Lane
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real recordings in ../shared/data are absent")
+
+
+def steady(times, starts, velocities, kinds=ObjectClass.CAR, **fields):
+    """Frames of objects "0", "1", ... that keep their velocities."""
+    starts, velocities = np.array(starts, float), np.array(velocities, float)
+    fields = {"velocity": velocities, "yaw": np.arctan2(velocities[:, 1], velocities[:, 0])} | fields
+    return [Frame.of(t, range(len(starts)), starts + t * velocities, object_class=kinds, **fields) for t in times]
+
+
+def ticks(seconds, rate_hz=10):
+    return np.arange(round(seconds * rate_hz) + 1) / rate_hz
+
+
+def scene_after(frames):
+    history = History()
+    for frame in frames:
+        history.update(frame)
+    return history.scene()
+
+
+def view_after(frames, road_map=None):
+    scene = scene_after(frames)
+    return View(scene, MapIndex(road_map or RoadMap()), np.arange(len(scene)))
+
+
+def last_prediction(predictor, frames):
+    for frame in frames[:-1]:
+        predictor.observe(frame)
+    return predictor.predict(frames[-1])
+
+
+def bend(radius_m=40.0):
+    """A road along the x-axis that turns left at the origin, and then runs along x = radius."""
+    angles = np.linspace(0, np.pi / 2, 30)
+    arc = radius_m * np.column_stack([np.sin(angles), 1 - np.cos(angles)])
+    lines = np.array([[-150.0, 0], [0, 0]]), arc, np.array([arc[-1], [radius_m, 250]])
+    return RoadMap([Lane(name, line) for name, line in zip("abc", lines, strict=True)])
+
+
+def write_table(path, frames):
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["time_s", "track_id", "x", "y", "yaw", "vx", "vy", "class"])
+        for f in frames:
+            for n, name in enumerate(f.track_id):
+                writer.writerow(
+                    [f.time_s, name, *f.xy[n], f.yaw[n], *f.velocity[n], ObjectClass(f.object_class[n]).name]
+                )
+    return path
+
+
+def frames_of(recording):
+    return [event for event in recording.events() if isinstance(event, Frame)]
+
+
+def raw_image(pixels, encoding, stamp_ns=1, padding=0):
+    """The bytes of a sensor_msgs/Image."""
+    rows = np.pad(np.ascontiguousarray(pixels).view(np.uint8).reshape(len(pixels), -1), ((0, 0), (0, padding)))
+    message = Writer()
+    message.header(Header(stamp_ns, "camera"))
+    message.count(pixels.shape[0])
+    message.count(pixels.shape[1])
+    message.text(encoding)
+    message.put(b"\0")
+    message.count(rows.shape[1])
+    message.count(rows.size)
+    message.put(rows.tobytes())
+    return message.finish()
+
+
+def picture(seed):
+    """A colourful RGB picture."""
+    cells = np.random.default_rng(seed).integers(0, 256, (12, 16, 3), dtype=np.uint8)
+    return cells.repeat(10, axis=0).repeat(10, axis=1)
+
+
+def needs_backbone():
+    from castnet_ros import CastnetError
+    from castnet_ros.ensemble.backbone import find_backbone
+
+    try:
+        find_backbone()
+    except CastnetError as error:
+        pytest.skip(str(error))

@@ -1,0 +1,210 @@
+"""The nodes as users start them, over real DDS on loopback."""
+
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import contextmanager
+
+import numpy as np
+import pyarrow.parquet
+import pytest
+import rclpy
+from autoware_perception_msgs.msg import PredictedObjects as AutowarePredictions
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from made import bend, needs_backbone, picture, raw_image, steady, ticks, write_table
+from rclpy.serialization import deserialize_message
+from rosgraph_msgs.msg import Clock
+from visualization_msgs.msg import MarkerArray
+
+from castnet_ros import RoadMap, msg
+from castnet_ros.formats.maps.geojson import to_geojson
+from castnet_ros.formats.messages import ours, topics
+from castnet_ros.formats.messages.cdr import Header
+from castnet_ros.formats.messages.road_maps import encode_map
+from castnet_ros.nodes.ros import need_type, reliable, running
+
+PATIENCE_S = 90
+FRAMES = steady(1 + ticks(3), [[-50, 0], [-30, 0], [-20, -4]], [[9, 0], [7, 0], [0, 0]])
+
+
+class Peer:
+    """The other end of the topics, in a namespace of its own."""
+
+    def __init__(self):
+        self.namespace = f"/test_{uuid.uuid4().hex[:8]}"
+        self.node = rclpy.create_node("peer", namespace=self.namespace)
+
+    def listen(self, kind, topic, raw=False, qos=100):
+        heard = []
+        self.node.create_subscription(kind, topic, heard.append, qos, raw=raw)
+        return heard
+
+    def publisher(self, kind):
+        return self.node.create_publisher(need_type(kind), topics.TOPICS[kind], reliable(kind, 50))
+
+    def until(self, condition):
+        deadline = time.monotonic() + PATIENCE_S
+        while not (result := condition()):
+            assert time.monotonic() < deadline, "it never happened"
+            rclpy.spin_once(self.node, timeout_sec=0.02)
+        return result
+
+    def pause(self, seconds):
+        end = time.monotonic() + seconds
+        self.until(lambda: time.monotonic() > end)
+
+    def ask(self, objects, answers, frame):
+        """Send a frame, and give the answer to it."""
+        count = len(answers)
+        objects.publish(ours.encode_objects(Header(round(frame.time_s * 1e9), "map"), frame))
+        return self.until(lambda: answers[count:])[0]
+
+    @contextmanager
+    def start(self, *words, ros_args=()):
+        command = [
+            sys.executable,
+            "-m",
+            "castnet_ros",
+            *map(str, words),
+            "--ros-args",
+            "-r",
+            f"__ns:={self.namespace}",
+            *ros_args,
+        ]
+        process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        try:
+            yield process
+        finally:
+            process.send_signal(signal.SIGINT)
+            try:
+                errors = process.communicate(timeout=PATIENCE_S)[1]
+            finally:
+                process.kill()
+        assert "Traceback" not in errors
+        assert process.returncode in (0, 130, -signal.SIGINT), errors
+
+    @contextmanager
+    def predictor(self, *words, output=topics.OUR_PREDICTIONS, ros_args=()):
+        with self.start("run", *words, ros_args=ros_args):
+            self.until(
+                lambda: (
+                    self.node.count_publishers("castnet/markers") and self.node.count_publishers(topics.TOPICS[output])
+                )
+            )
+            self.pause(1)
+            yield
+
+
+@pytest.fixture
+def peer():
+    with running([]):
+        yield (peer := Peer())
+        peer.node.destroy_node()
+
+
+@pytest.mark.parametrize("interface", topics.OBJECTS)
+def test_live_and_offline_agree_on_a_bag(castnet, peer, tmp_path, interface):
+    (tmp_path / "map.geojson").write_text(to_geojson(bend()))
+    bag, kind = tmp_path / "out" / "bag", topics.PREDICTIONS[interface]
+    assert castnet("convert", write_table(tmp_path / "a.csv", FRAMES), "--out", bag, "--interface", interface)[0] == 0
+    assert castnet("predict", bag, "--out", tmp_path / "p.parquet")[0] == 0
+    offline = pyarrow.parquet.read_table(tmp_path / "p.parquet").to_pydict()
+    offline = np.stack([offline["x"], offline["y"]], axis=-1).reshape(len(FRAMES), 3, 6, 12, 2)
+
+    answers, drawn = (
+        peer.listen(need_type(kind), topics.TOPICS[kind], raw=True),
+        peer.listen(MarkerArray, "castnet/markers", raw=True),
+    )
+    with peer.predictor("--interface", interface, output=kind), peer.start("replay", bag):
+        peer.until(
+            lambda: answers and deserialize_message(answers[-1], need_type(kind)).header.stamp.sec == 4 and drawn
+        )
+    for answer in (deserialize_message(data, need_type(kind)) for data in answers):
+        if isinstance(answer, AutowarePredictions):
+            live = [
+                [[(p.position.x, p.position.y) for p in path.path[1:13]] for path in o.kinematics.predicted_paths]
+                for o in answer.objects
+            ]
+        else:
+            live = [[np.column_stack([path.x, path.y]) for path in each.paths] for each in answer.objects]
+        number = round(10 * (answer.header.stamp.sec - 1 + answer.header.stamp.nanosec / 1e9))
+        assert np.abs(live - offline[number]).max() < 0.01
+    assert offline[-1, 0, 0, -1, 1] > 3  # the map was in use
+
+
+def test_a_late_node_gets_the_map_a_second_replaces_it_and_bad_input_is_reported(peer):
+    maps, objects = peer.publisher(topics.OUR_MAP), peer.publisher(topics.OUR_OBJECTS)
+    answers, health = (
+        peer.listen(msg.PredictedObjects, "castnet/predictions"),
+        peer.listen(DiagnosticArray, "/diagnostics"),
+    )
+
+    def told(key, value):
+        return [
+            s
+            for each in health
+            for s in each.status
+            if peer.namespace in s.name and (key, value) in [(v.key, v.value) for v in s.values]
+        ]
+
+    maps.publish(encode_map(Header(0, "map"), bend()))
+    with peer.predictor("--expert", "lane_following", ros_args=["-p", "modes:=2"]):
+        assert "no objects on" in peer.until(lambda: told("map", "3 lanes"))[0].message
+        paths = peer.ask(objects, answers, FRAMES[0]).objects[1].paths
+        assert len(paths) == 2 and paths[0].y[-1] > 2
+
+        maps.publish(encode_map(Header(0, "map"), RoadMap()))
+        peer.until(lambda: told("map", "0 lanes"))
+        broken = steady([2], [[-30, 0], [np.nan, 0]], [[7, 0]] * 2)[0]
+        (answered,) = peer.ask(objects, answers, broken).objects
+        assert abs(answered.paths[0].y[-1]) < 0.5
+        assert peer.until(lambda: told("objects_left_out", "1"))[0].level == DiagnosticStatus.WARN
+
+        maps.publish(msg.RoadMap(geojson="{"))
+        peer.until(lambda: any(status.level == DiagnosticStatus.ERROR for status in told("map", "0 lanes")))
+        assert peer.ask(objects, answers, FRAMES[0].select(slice(0))).objects == []
+
+
+def test_the_camera_reaches_the_gate_and_its_loss_costs_no_frame(peer):
+    needs_backbone()
+    objects, camera = peer.publisher(topics.OUR_OBJECTS), peer.publisher(topics.IMAGE)
+    contexts = peer.listen(msg.DrivingContext, "castnet/context")
+    frames = iter(steady(1 + ticks(900, 2), [[0, 0]], [[5, 0]]))
+
+    def step(with_picture):
+        frame = next(frames)
+        context = peer.ask(objects, contexts, frame)
+        if with_picture:
+            camera.publish(raw_image(picture(0), "rgb8", round(frame.time_s * 1e9)))
+            peer.pause(0.2)
+        return context
+
+    with peer.predictor("--models", "research"):
+        peer.until(lambda: step(with_picture=True).uses_camera)
+        last = [step(with_picture=False) for _ in range(8)][-1]
+    assert not last.uses_camera and "s old" in last.reason and len(last.active) == 2
+
+
+def test_replay_starts_late_with_its_map_and_loops(peer, tmp_path):
+    (tmp_path / "map.geojson").write_text(to_geojson(bend()))
+    frames, clock = peer.listen(msg.TrackedObjects, "castnet/objects"), peer.listen(Clock, "/clock")
+    maps = peer.listen(msg.RoadMap, "castnet/map", qos=reliable(topics.OUR_MAP, 1))
+    with peer.start("replay", write_table(tmp_path / "a.csv", FRAMES), "--start", 2.5, "--rate", 2, "--loop"):
+        peer.until(lambda: len(frames) > 7 and maps and clock)
+    assert [round(f.header.stamp.sec + f.header.stamp.nanosec / 1e9, 1) for f in frames[:7]] == [
+        3.5,
+        3.6,
+        3.7,
+        3.8,
+        3.9,
+        4,
+        3.5,
+    ]
+    assert clock[0].clock.sec in (3, 4)
+
+
+def test_a_misspelt_parameter_is_refused(castnet):
+    status, text = castnet("run", "--ros-args", "-p", "mode:=3")
+    assert status == 1 and "no setting `mode`" in text

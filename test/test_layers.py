@@ -1,0 +1,39 @@
+import ast
+from pathlib import Path
+
+import castnet_ros
+
+ROOT = Path(__file__).parents[1] / "castnet_ros"
+ORDER = ["scene", "features", "experts", "ensemble", "evaluation", "training", "nodes", "cli"]
+
+
+def imports():
+    for path in ROOT.glob("*/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            names = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
+            yield from ((path.relative_to(ROOT), name.split(".")) for name in names)
+
+
+def test_imports_run_one_way():
+    for path, name in imports():
+        layer = path.parts[0]
+        if name[0] == "castnet_ros" and name[1:] and name[1] in ORDER:
+            allowed = ["scene"] if layer == "formats" else ORDER[: ORDER.index(layer) + 1]
+            assert name[1] in allowed, path
+
+
+def test_only_nodes_import_rclpy():
+    assert {path.parts[0] for path, name in imports() if name[0] == "rclpy"} == {"nodes"}
+
+
+def test_every_public_name_is_documented():
+    manual = (ROOT.parent / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in castnet_ros.__all__:
+        assert getattr(castnet_ros, name).__doc__
+        assert f"`{name}" in manual
