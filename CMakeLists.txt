@@ -8,11 +8,12 @@ include(stand_ins/messages.cmake)
 # would clash with. The modules go into that package.
 find_package(ament_cmake_python REQUIRED)
 ament_get_python_install_dir(python_dir)
-get_filename_component(modules castnet_ros REALPATH)
-install(DIRECTORY ${modules}/ DESTINATION ${python_dir}/castnet_ros PATTERN __pycache__ EXCLUDE)
-install(PROGRAMS scripts/castnet scripts/predictor_node DESTINATION lib/castnet_ros)
+get_filename_component(root package.xml REALPATH) # `make setup` builds from links to the checkout
+get_filename_component(root ${root} DIRECTORY)
+install(DIRECTORY ${root}/castnet_ros/ DESTINATION ${python_dir}/castnet_ros PATTERN __pycache__ EXCLUDE)
+install(PROGRAMS scripts/castnet DESTINATION lib/castnet_ros)
 install(PROGRAMS scripts/castnet DESTINATION bin)
-install(DIRECTORY config launch models DESTINATION share/castnet_ros PATTERN __pycache__ EXCLUDE)
-install(DIRECTORY stand_ins DESTINATION share/castnet_ros FILES_MATCHING PATTERN *.msg)
+install(DIRECTORY ${root}/config ${root}/launch ${root}/models DESTINATION share/castnet_ros PATTERN __pycache__ EXCLUDE)
+install(DIRECTORY ${root}/stand_ins DESTINATION share/castnet_ros FILES_MATCHING PATTERN *.msg)
 
 ament_package()

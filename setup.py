@@ -30,6 +30,7 @@ setup(
         "shapely>=2",
         "torch>=2.4",
         "tqdm>=4.60",
+        "transforms3d>=0.4.2",
     ],
     extras_require={
         "camera": ["huggingface_hub"],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from array import array
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,12 @@ from castnet_ros.formats.text import malformed, read_yaml
 from castnet_ros.resources import resource
 
 MAX_MODES = 25
+_HORIZONS_S = [step / 2 for step in range(1, 13)]
 CHOICES = {
     "profile": ("physics", "realtime", "full"),
     "gate_selection": ("top_k", "binary"),
     "fusion": ("least_error", "kalman", "average", "covariance_intersection", "information_filter"),
+    "occupancy_source": ("blend", "network", "trajectories"),
     "interface": ("castnet", "autoware"),
 }
 _RANGES = {
@@ -28,6 +31,8 @@ _RANGES = {
 }
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "str": ((str,), "text"),
+    "bool": ((bool,), "true or false"),
+    "list[float]": ((list,), "a list of times"),
     "int": ((int,), "a whole number"),
     "float": ((int, float), "a number"),
 }
@@ -57,6 +62,10 @@ class Settings:
     map_file: str
     marker_period_s: float
     autoware_horizon_s: float
+    occupancy: bool
+    occupancy_source: str
+    occupancy_period_s: float
+    occupancy_horizons_s: list[float]
 
     @classmethod
     def load(cls, params_file: str | Path | None = None, **changes: Any) -> Settings:
@@ -73,7 +82,9 @@ def _parameters(path: Path) -> dict[str, Any]:
         for name, entry in section.items():
             if name == "ros__parameters":
                 found |= entry
-            elif str(name).rsplit("/", 1)[-1] in ("*", "**", "predictor") or "ros__parameters" not in entry:
+            elif (
+                str(name).rsplit("/", 1)[-1] in ("*", "**", "predictor", "occupancy") or "ros__parameters" not in entry
+            ):
                 found |= collect(entry)
         return found
 
@@ -93,12 +104,15 @@ def _checked(values: dict[str, Any], source: str) -> dict[str, Any]:
         if name not in kinds:
             raise CastnetError(f"{source}there is no setting `{name}`. config/castnet.yaml lists them.")
         value = os.fspath(given) if isinstance(given, os.PathLike) else given
+        value = list(value) if isinstance(value, tuple | array) else value
         (types, wanted), (low, high) = _KINDS[kinds[name]], _RANGES.get(name, (0, math.inf))
-        if not isinstance(value, types) or isinstance(value, bool):
+        if not isinstance(value, types) or isinstance(value, bool) != (types == (bool,)):
             raise CastnetError(f"{source}{name} must be {wanted}, not {value!r}.")
         if isinstance(value, int | float) and not (low <= value <= high and math.isfinite(value)):
             limits = f"{low} or more" if math.isinf(high) else f"from {low} to {high}"
             raise CastnetError(f"{source}{name} must be {limits}, not {value}.")
+        if isinstance(value, list) and not (value and all(each in _HORIZONS_S for each in value)):
+            raise CastnetError(f"{source}{name} must hold multiples of 0.5 up to 6, not {value}.")
         if name in CHOICES and value not in CHOICES[name]:
             raise CastnetError(f"{source}{name} must be one of {', '.join(CHOICES[name])}, not {value!r}.")
         result[name] = value

@@ -25,3 +25,8 @@
     map_file: ""  # a map to use in place of the map topics
     marker_period_s: 0.1  # least time between two sets of RViz markers
     autoware_horizon_s: 10.0  # Autoware's paths run on past the predicted 6 s to this time, 6 to 30
+
+    occupancy: true  # start the occupancy node too
+    occupancy_source: blend  # blend, network or trajectories
+    occupancy_period_s: 0.2  # least time between two grids
+    occupancy_horizons_s: [1.0, 3.0, 6.0]  # each gets an OccupancyGrid; multiples of 0.5 up to 6

@@ -1,4 +1,4 @@
-"""The predictor, for a vehicle. An argument that is left empty has its default from config/castnet.yaml."""
+"""The nodes, for a vehicle. An argument that is left empty has its default from config/castnet.yaml."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from castnet_ros.formats.messages.topics import remappings
 from castnet_ros.resources import resource
 from castnet_ros.settings import Settings
 from launch import LaunchContext, LaunchDescription
@@ -18,6 +17,7 @@ SETTINGS = {
     "models": "open, research or a bundle's folder",
     "profile": "physics, realtime or full",
     "expert": "one expert alone",
+    "occupancy": "start the occupancy node too",
     "modes": "paths for each object",
     "device": "auto, cpu, cuda or cuda:N",
     "map_file": "a map to use in place of the map topics",
@@ -26,6 +26,8 @@ TOPICS = {
     "objects_topic": "~/input/objects",
     "predictions_topic": "~/output/objects",
     "odometry_topic": "~/input/odometry",
+    "lidar_topic": "~/input/lidar",
+    "radar_topic": "~/input/radar",
     "image_topic": "~/input/image",
     "compressed_image_topic": "~/input/compressed_image",
 }
@@ -45,30 +47,40 @@ def _nodes(context: LaunchContext) -> list[Node]:
     changes: dict[str, Any] = {name: given[name] for name in SETTINGS if given[name]}
     if changes.get("modes", "").isdigit():
         changes["modes"] = int(changes["modes"])
-    interface = Settings.load(given["params_file"], **changes).interface
-    topics = dict(remappings(interface)) | {own: given[name] for name, own in TOPICS.items() if given[name]}
+    if "occupancy" in changes:
+        changes["occupancy"] = changes["occupancy"].lower() in ("true", "1")
+    settings = Settings.load(given["params_file"], **changes)
+    topics = {own: given[name] for name, own in TOPICS.items() if given[name]}
+    if settings.interface == "castnet" and given["predictions_topic"]:
+        topics["~/input/predictions"] = given["predictions_topic"]
     parameters = {name: ParameterValue(value, value_type=type(value)) for name, value in changes.items()}
     clock = {"use_sim_time": is_set["use_sim_time"]}
-    predictor = Node(
-        package="castnet_ros",
-        executable="predictor_node",
-        name="predictor",
-        namespace=given["namespace"],
-        parameters=[*filter(None, [given["params_file"]]), parameters | clock],
-        remappings=list(topics.items()),
-        ros_arguments=["--log-level", given["log_level"]],
-        respawn=is_set["use_respawn"],
-        respawn_delay=1.0,
-        on_exit=None if is_set["use_respawn"] else Shutdown(),
-        output="screen",
-    )
-    if not is_set["rviz"]:
-        return [predictor]
-    layout = ["-d", str(resource("config", "castnet.rviz"))]
-    return [
-        predictor,
-        Node(package="rviz2", executable="rviz2", namespace=given["namespace"], arguments=layout, parameters=[clock]),
+    nodes = [
+        Node(
+            package="castnet_ros",
+            executable="castnet",
+            exec_name=name,
+            arguments=["run", "--node", name],
+            name=name,
+            namespace=given["namespace"],
+            parameters=[*filter(None, [given["params_file"]]), parameters | clock],
+            remappings=list(topics.items()),
+            ros_arguments=["--log-level", given["log_level"]],
+            respawn=is_set["use_respawn"],
+            respawn_delay=1.0,
+            on_exit=Shutdown() if name == "predictor" and not is_set["use_respawn"] else None,
+            output="screen",
+        )
+        for name in ["predictor", *["occupancy"] * settings.occupancy]
     ]
+    if is_set["rviz"]:
+        layout = ["-d", str(resource("config", "castnet.rviz"))]
+        nodes.append(
+            Node(
+                package="rviz2", executable="rviz2", namespace=given["namespace"], arguments=layout, parameters=[clock]
+            )
+        )
+    return nodes
 
 
 def generate_launch_description() -> LaunchDescription:

@@ -29,7 +29,7 @@ if ! is_done .venv/done "$wanted"; then
   if [[ -z $underlay ]]; then # the wheels name the include folders of the machine that built them
     python_include=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
     numpy_include=$(.venv/bin/python -c 'import numpy; print(numpy.get_include())')
-    grep -rlZ /opt/python/cp .venv/share/*/cmake | xargs -0r sed -i -E \
+    { grep -rlZ /opt/python/cp .venv/share/*/cmake || true; } | xargs -0r sed -i -E \
       -e "s#/opt/python/cp[^\";]*/numpy/_?core/include#$numpy_include#g" \
       -e "s#/opt/python/cp[^\";]*/include/python3[.0-9]*#$python_include#g"
   fi
@@ -40,7 +40,7 @@ if ! is_done .venv/done "$wanted"; then
   echo "$wanted" >.venv/done
 fi
 
-wanted=$(digest .venv/done CMakeLists.txt package.xml msg/* stand_ins/*.cmake stand_ins/*/msg/* launch/*.py scripts/castnet scripts/predictor_node)
+wanted=$(digest .venv/done CMakeLists.txt package.xml msg/* stand_ins/*.cmake stand_ins/*/msg/* launch/*.py scripts/castnet)
 if ! is_done .ros/done "$wanted"; then
   echo "Building the messages into .ros (a minute or two, once)"
   prefixes=${underlay:-$root/.venv}

@@ -99,3 +99,51 @@ def needs_backbone():
         find_backbone()
     except CastnetError as error:
         pytest.skip(str(error))
+
+
+def raw_cloud(points, stamp_ns, frame_id, order="<", kind="f4", extra="intensity", rows=1):
+    """The bytes of a sensor_msgs/PointCloud2 of (P, 4) points, with padding and its fields out of order."""
+    names, size = [extra, "z", "x", "y"], int(kind[1])
+    layout = np.dtype(
+        {
+            "names": names,
+            "formats": [order + kind] * 4,
+            "offsets": [size * n + 3 for n in range(4)],
+            "itemsize": 4 * size + 5,
+        }
+    )
+    records = np.zeros(len(points), layout)
+    for name, column in zip(["x", "y", "z", extra], np.transpose(points), strict=True):
+        records[name] = column
+    data = np.pad(records.view(np.uint8).reshape(rows, -1), ((0, 0), (0, 7 * (rows > 1))))
+    message = Writer()
+    message.header(Header(stamp_ns, frame_id))
+    for number in (rows, len(points) // rows, 4):
+        message.count(number)
+    for name in names:
+        message.text(name)
+        message.count(layout.fields[name][1])
+        message.put(bytes([{"f4": 7, "f8": 8, "i2": 3}[kind]]))
+        message.count(1)
+    message.put(bytes([order == ">"]))
+    for number in (layout.itemsize, data.shape[1], data.size):
+        message.count(number)
+    message.put(data.tobytes() + b"\0")
+    return message.finish()
+
+
+def raw_transform(stamp_ns, parent, child, xyz, yaw=0.0):
+    """The bytes of a tf2_msgs/TFMessage."""
+    message = Writer()
+    message.count(1)
+    message.header(Header(stamp_ns, parent))
+    message.text(child)
+    message.put(np.array([*xyz, 0, 0, np.sin(yaw / 2), np.cos(yaw / 2)]).tobytes(), 8)
+    return message.finish()
+
+
+def street(post):
+    """Lidar points (P, 4) of sloping ground 1.8 m below the sensor, and of a post at x, y."""
+    ground = np.random.default_rng(0).uniform(-25, 25, (400, 2))
+    xy = np.concatenate([ground, [post] * 4])
+    return np.column_stack([xy, 0.02 * xy[:, 0] - 1.8 + (np.arange(len(xy)) >= 400), np.zeros(len(xy))])

@@ -22,6 +22,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--contexts", type=Path, metavar="FILE", help="your own contexts or labels, as in config/contexts.yaml"
     )
+    parser.add_argument(
+        "--occupancy",
+        action=argparse.BooleanOptionalAction,
+        help="score occupancy too (default: unless --expert names another than caspnet)",
+    )
     add_every(parser)
     add_predictor(parser)
 
@@ -48,4 +53,5 @@ def run(args: argparse.Namespace) -> None:
     recordings, predictor = recordings_of(args), Predictor(**settings_of(args))
     bundle = predictor._forecaster.bundle
     contexts = Contexts.read(args.contexts, bundle.contexts if bundle else None)
-    publish(evaluate(recordings, predictor, contexts, args.every, args.horizon), args.out)
+    occupancy = predictor.settings.expert in ("", "caspnet") if args.occupancy is None else args.occupancy
+    publish(evaluate(recordings, predictor, contexts, args.every, args.horizon, occupancy=occupancy), args.out)

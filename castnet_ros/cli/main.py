@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     words = list(sys.argv[1:] if argv is None else argv)
     cut = words.index("--ros-args") if "--ros-args" in words and words[0] in _WITH_ROS else len(words)
-    args = parser.parse_args(words[:cut], argparse.Namespace(ros_args=words[cut:]))
+    args = parser.parse_args(words[:cut], argparse.Namespace(ros_args=words[cut:], words=words))
     return guarded(lambda: args.run(args))
 
 

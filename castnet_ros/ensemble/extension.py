@@ -7,6 +7,7 @@ import numpy as np
 from castnet_ros.features.map_index import MapIndex
 from castnet_ros.scene.frame import ObjectClass
 from castnet_ros.scene.geometry import Array, bearing, norm
+from castnet_ros.scene.kinematics import headings_along
 from castnet_ros.scene.prediction import Prediction
 from castnet_ros.scene.scene import MOVING_MPS, STEP_S
 
@@ -29,18 +30,9 @@ def _onward(prediction: Prediction, index: MapIndex, steps: int) -> Array:
     return points
 
 
-def _headings(xy: Array, yaw: Array, reversing: Array) -> Array:
-    """Where the nose points (N, K, P) along (N, K, P, 2) paths. It stays as it was while an object stands."""
-    motion = np.gradient(xy, axis=2)
-    heading = bearing(motion * np.where(reversing, -1, 1)[:, None, None, None])
-    heading[:, :, 0] = yaw[:, None]
-    known = np.where(norm(motion) > MOVING_MPS * STEP_S, np.arange(xy.shape[2]), 0)
-    return np.take_along_axis(heading, np.maximum.accumulate(known, axis=2), axis=2)
-
-
 def poses_of(prediction: Prediction, index: MapIndex, horizon_s: float) -> tuple[Array, Array]:
     """Positions (N, K, P, 2) and headings (N, K, P), 0.5 s apart from now until the horizon at least."""
     scene, steps = prediction.scene, int(np.ceil(horizon_s / STEP_S - 1e-9)) - prediction.xy.shape[2]
     start = np.broadcast_to(scene.xy[:, None, None], (*prediction.xy.shape[:2], 1, 2))
     xy = np.concatenate([start, prediction.xy, _onward(prediction, index, steps)], axis=2)
-    return xy, _headings(xy, scene.yaw, scene.reversing)
+    return xy, headings_along(xy, scene.yaw, scene.reversing)

@@ -39,12 +39,10 @@ class Predictor:
         self._scene: Scene | None = None
         self._gate: Gate | None = None
         if bundle := self._forecaster.bundle:
-            import torch
-
             from castnet_ros.ensemble import gate
+            from castnet_ros.experts.learned import use_threads
 
-            if self.settings.threads:
-                torch.set_num_threads(self.settings.threads)
+            use_threads(self.settings.threads)
             if self._forecaster.is_gated and "gate" in bundle.parts:
                 self._gate = gate.Gate(bundle, self.settings, background=live)
         if self.settings.map_file:

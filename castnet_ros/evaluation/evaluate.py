@@ -10,9 +10,11 @@ import numpy as np
 
 from castnet_ros.ensemble.contexts import Contexts
 from castnet_ros.ensemble.forecaster import Forecaster
+from castnet_ros.ensemble.occupancy import Occupier
 from castnet_ros.ensemble.predictor import Predictor
 from castnet_ros.errors import CastnetError
 from castnet_ros.evaluation.exhibits import Exhibits
+from castnet_ros.evaluation.occupancy import OccupancyScores
 from castnet_ros.evaluation.playback import Playback
 from castnet_ros.evaluation.scores import Scores, groups_of, measure
 from castnet_ros.evaluation.targets import MIN_HISTORY_S, MIN_TRAVEL_M, Moment, moments
@@ -40,21 +42,27 @@ class Evaluation:
 
 
 class _Tally:
-    def __init__(self, predictor: Predictor, contexts: Contexts, answer: Answer) -> None:
+    def __init__(self, predictor: Predictor, contexts: Contexts, answer: Answer, occupancy: bool) -> None:
         self._contexts, self._answer, self._modes = contexts, answer, predictor.settings.modes
         self._baselines = {name: Forecaster(replace(predictor.settings, expert=name)) for name in PHYSICS}
         self.scores = {name: Scores() for name in (SUBJECT, *PHYSICS)}
         self.exhibits = Exhibits()
+        self.occupancy = OccupancyScores(Occupier(predictor.settings)) if occupancy else None
         self.targets = self.unscored = 0
 
     def add(self, moment: Moment) -> None:
         self.unscored += moment.unscored
         view, shown = replace(moment.view, rows=moment.targets), self.exhibits.wants_frame(moment)
-        if not (shown or len(moment.targets)) or (prediction := self._answer(moment.view if shown else view)) is None:
+        grids = self.occupancy if self.occupancy and self.occupancy.wants_frame(moment, shown) else None
+        whole = shown or grids is not None
+        if not (whole or len(moment.targets)) or (prediction := self._answer(moment.view if whole else view)) is None:
             return
+        heat = (
+            grids.add(moment, prediction, self._baselines["constant_velocity"].forecast(moment.view)) if grids else None
+        )
         if shown:
-            self.exhibits.add_frame(moment, prediction)
-            prediction = prediction.select(moment.targets)
+            self.exhibits.add_frame(moment, prediction, heat)
+        prediction = prediction.select(moment.targets) if whole else prediction
         if not len(moment.targets):
             return
         truth, index = moment.future[moment.targets], view.index
@@ -76,12 +84,19 @@ def evaluate(
     every_s: float | None = None,
     horizon_s: float = FUTURE_S[-1],
     answer: Answer | None = None,
+    occupancy: bool = True,
 ) -> Evaluation:
     """Score the predictor, or the predictions that `answer` has for the frames that the predictor sees."""
-    tally = _Tally(predictor, contexts, answer or predictor._forecaster.forecast)
-    playback, steps, sources = Playback(predictor, every_s), int(np.floor(horizon_s / STEP_S + 1e-9)), dict[str, None]()
+    tally = _Tally(predictor, contexts, answer or predictor._forecaster.forecast, occupancy)
+    playback, steps, sources = (
+        Playback(predictor, every_s, tally.occupancy.add_cloud if tally.occupancy else None),
+        int(np.floor(horizon_s / STEP_S + 1e-9)),
+        dict[str, None](),
+    )
     for recording in recordings:
         sources[str(recording.source)] = None
+        if tally.occupancy:
+            tally.occupancy.start()
         for moment in moments(recording, predictor, playback, steps):
             tally.add(moment)
     if tally.targets and tally.unscored:
@@ -107,5 +122,6 @@ def evaluate(
         "objects_left_out": playback.left_out,
         "notes": playback.notes,
         "results": {name: scores.summary() for name, scores in tally.scores.items()},
+        "occupancy": tally.occupancy.summary() if tally.occupancy else None,
     }
     return Evaluation(metrics, tally.exhibits.data())

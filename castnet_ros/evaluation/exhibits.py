@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import base64
 from dataclasses import dataclass, field
 from typing import Any
 
+import cv2
 import numpy as np
 
 from castnet_ros.evaluation.targets import Moment
 from castnet_ros.features.outlines import outlines
 from castnet_ros.scene.frame import ObjectClass
 from castnet_ros.scene.geometry import Array
+from castnet_ros.scene.grid import Occupancy
 from castnet_ros.scene.prediction import Prediction
 from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.scene.scene import Scene
@@ -22,6 +25,7 @@ _CLIP_OBJECTS = 4000  # summed over a clip's frames; it keeps the page near 2 MB
 _CLIP_FRAMES = 600
 _CLIP_MODES = 6
 _MARGIN_M = 90.0
+_HEAT_COLOUR = (60, 30, 225, 0)  # blue, green, red, alpha
 
 
 def _packed(xy: Array, origin: Array) -> list[int]:
@@ -49,6 +53,19 @@ def _paths(prediction: Prediction, row: int, origin: Array, modes: int | None = 
 def _map(road_map: RoadMap, places: Array, origin: Array) -> dict[str, Any]:
     shapes = outlines(road_map, places.min(axis=0) - _MARGIN_M, places.max(axis=0) + _MARGIN_M)
     return {kind: [[_packed(line, origin) for line in shape] for shape in found] for kind, found in shapes.items()}
+
+
+def _heat(occupancy: Occupancy, origin: Array) -> dict[str, Any]:
+    """Where others may be within the next 6 s, as a PNG whose rows are the grid's columns."""
+    grid, chance = occupancy.grid, occupancy.others.max(axis=0).T
+    picture = np.full((*chance.shape, 4), _HEAT_COLOUR, np.uint8)
+    picture[..., 3] = 16 * np.round(13 * np.sqrt(chance) * (chance > 0.01))
+    return {
+        "corner": _packed(grid.world(grid.shape.corner)[None], origin),
+        "yaw": round(grid.yaw, 4),
+        "cell": 10 * grid.shape.cell_m,
+        "png": base64.b64encode(cv2.imencode(".png", picture, [cv2.IMWRITE_PNG_COMPRESSION, 6])[1].tobytes()).decode(),
+    }
 
 
 @dataclass
@@ -83,7 +100,7 @@ class Exhibits:
         is_due = moment.view.scene.time_s - clip.frames[-1]["time"] > _CLIP_STEP_S - 0.02
         return is_due and clip.objects < _CLIP_OBJECTS and len(clip.frames) < _CLIP_FRAMES
 
-    def add_frame(self, moment: Moment, prediction: Prediction) -> None:
+    def add_frame(self, moment: Moment, prediction: Prediction, occupancy: Occupancy | None) -> None:
         """Add a frame that `wants_frame` asked for."""
         scene, road_map = prediction.scene, moment.view.index.road_map
         if moment.recording not in self._clips:
@@ -96,6 +113,8 @@ class Exhibits:
         clip.frames.append(
             {"time": round(scene.time_s, 3), "context": list(prediction.context.active), "objects": objects}
         )
+        if occupancy is not None:
+            clip.frames[-1]["heat"] = _heat(occupancy, clip.origin)
         clip.places.append(scene.xy)
         clip.road_map, clip.objects = road_map, clip.objects + len(scene)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from tqdm import tqdm
 
@@ -12,6 +12,7 @@ from castnet_ros.ensemble.predictor import Predictor
 from castnet_ros.features.map_index import NO_MAP, index_of
 from castnet_ros.formats.recordings.recording import Event, Recording
 from castnet_ros.scene.camera import CameraImage
+from castnet_ros.scene.cloud import Cloud
 from castnet_ros.scene.frame import Frame
 
 # Real stamps miss a multiple by a little. This span holds one frame of 10 Hz, and at 50 Hz the exact one.
@@ -38,8 +39,10 @@ class Multiples:
 class Playback:
     """Counts what it plays, and warns of what a user should know."""
 
-    def __init__(self, predictor: Predictor, every_s: float | None = None) -> None:
-        self._predictor, self._every_s = predictor, every_s
+    def __init__(
+        self, predictor: Predictor, every_s: float | None = None, on_cloud: Callable[[Cloud], None] | None = None
+    ) -> None:
+        self._predictor, self._every_s, self.on_cloud = predictor, every_s, on_cloud
         self.recordings = self.frames = self.left_out = 0
         self.notes: list[str] = []
         self._bar = tqdm(desc="frames", unit="", disable=None, leave=False)
@@ -54,6 +57,9 @@ class Playback:
         for event in events:
             if isinstance(event, CameraImage):
                 predictor.add_image(event)
+            elif isinstance(event, Cloud):
+                if self.on_cloud:
+                    self.on_cloud(event)
             elif not isinstance(event, Frame):
                 predictor.set_map(event)
                 index = index_of(event)

@@ -35,7 +35,9 @@ def moments(
 ) -> Iterator[Moment]:
     """The due frames of a recording, whose targets need `steps` of future."""
     lookahead = Lookahead()
-    for frame in playback.due_frames(recording, lookahead.follow(recording.events())):
+    for frame in playback.due_frames(
+        recording, lookahead.follow(recording.events(clouds=playback.on_cloud is not None))
+    ):
         view = predictor._view()
         scene = view.scene
         future = lookahead.future(scene.track_id)[:, :steps]

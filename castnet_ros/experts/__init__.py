@@ -22,12 +22,13 @@ LEARNED = {
     "castnet": ("transformer", True),
     "castnet_cn": ("castnet_cn", True),
     "castnet_t": ("castnet_t", True),
+    "caspnet": ("caspnet", False),
 }
-# Experts and their weights.
+# Experts and their weights. The rules hedge against what a network has never seen.
 PROFILES = {
     "physics": {"lane_following": 0.85, "kalman": 0.15},
-    "realtime": {"castnet": 1.0},
-    "full": {"castnet": 0.7, "castnet_t": 0.15, "castnet_cn": 0.15},
+    "realtime": {"castnet": 0.8, "lane_following": 0.2},
+    "full": {"castnet": 0.62, "castnet_t": 0.2, "lane_following": 0.18},
 }
 
 
@@ -37,6 +38,7 @@ def make_expert(name: str, bundle: Bundle | None, device: str) -> Expert:
         return PHYSICS[name]()
     if name not in LEARNED:
         raise CastnetError(f"there is no expert `{name}`. Choose one of {', '.join([*PHYSICS, *LEARNED])}.")
+    from castnet_ros.experts.caspnet.expert import Casp
     from castnet_ros.experts.learned import Learned, choose_device
     from castnet_ros.experts.networks.catalogue import load_network
 
@@ -44,4 +46,6 @@ def make_expert(name: str, bundle: Bundle | None, device: str) -> Expert:
     assert bundle is not None
     if part not in bundle.parts:
         raise CastnetError(f"the bundle {bundle.name} has no network for `{name}`. Choose another expert or bundle.")
+    if name == "caspnet":
+        return Casp(bundle.parts[part], choose_device(device))
     return Learned(load_network(part, bundle.parts[part]), choose_device(device), gated)

@@ -22,6 +22,12 @@ def choose_device(name: str) -> torch.device:
     return torch.device(name)
 
 
+def use_threads(count: int) -> None:
+    """Run networks on this many CPU threads. Zero leaves PyTorch's own setting."""
+    if count:
+        torch.set_num_threads(count)
+
+
 class Learned:
     """The stem, then the general branch alone or, if `gated`, the branches of the active contexts."""
 

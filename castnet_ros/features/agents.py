@@ -43,6 +43,18 @@ def _nearest(scene: Scene, rows: Array, course: Array) -> tuple[Array, Array]:
     return np.take_along_axis(who, order, axis=1), np.isfinite(np.take_along_axis(distance, order, axis=1))
 
 
+def _attributes(scene: Scene) -> Array:
+    return np.column_stack(
+        [scene.object_class, np.minimum(scene.size, 30), scene.has_velocity, scene.has_yaw, scene.reversing]
+    ).astype(np.float32)
+
+
+def own_features(scene: Scene, rows: Array) -> dict[str, Array]:
+    """The `history` and `attributes` of `agent_features`."""
+    history = _states(scene, rows, OWN_STEPS, scene.xy[rows], scene.course[rows])
+    return {"history": history, "attributes": _attributes(scene)[rows]}
+
+
 def agent_features(scene: Scene, index: MapIndex, rows: Array) -> dict[str, Array]:
     """The networks' input for N of a scene's objects, in metres and seconds.
 
@@ -54,17 +66,12 @@ def agent_features(scene: Scene, index: MapIndex, rows: Array) -> dict[str, Arra
     """
     origin, course = scene.xy[rows], scene.course[rows]
     who, present = _nearest(scene, rows, course)
-    attributes = np.column_stack(
-        [scene.object_class, np.minimum(scene.size, 30), scene.has_velocity, scene.has_yaw, scene.reversing]
-    ).astype(np.float32)
     spacing_m = 3 + 0.45 * scene.speed[rows, None]
     routes = index.lanes.routes(origin, course, spacing_m * np.arange(ROUTE_POINTS))
     points = [to_local(routes.xy, origin, course), routes.mapped[..., None]]
-    return {
-        "history": _states(scene, rows, OWN_STEPS, origin, course),
-        "attributes": attributes[rows],
+    return own_features(scene, rows) | {
         "neighbours": _states(scene, who, NEIGHBOUR_STEPS, origin, course) * present[..., None, None],
-        "neighbour_attributes": attributes[who, :3] * present[..., None],
+        "neighbour_attributes": _attributes(scene)[who, :3] * present[..., None],
         "routes": np.concatenate(points, axis=-1, dtype=np.float32) * routes.valid[..., None, None],
         "raster": index.tiles.crops(origin, course),
     }

@@ -118,6 +118,11 @@ class LaneGraph:
         aside = np.abs(cross(self._direction[points], xy - self._xy[points]))
         return np.maximum(aside, distance - _SPACING_M / 2)
 
+    def near(self, xy: Array, radius_m: float) -> tuple[Array, Array]:
+        """Points (P, 2) on the centre lines around a place, 2 m apart, and their driving directions (P, 2)."""
+        points = np.array(self._tree.query_ball_point(xy, radius_m), np.int64)
+        return self._xy[points], self._direction[points]
+
     def routes(self, xy: Array, course: Array, distances_m: Array, count: int = ROUTES) -> Routes:
         """The best `count` routes from (N, 2) positions along (N,) courses, sampled at (N, P) distances ahead."""
         shape = len(xy), count, distances_m.shape[1]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections import OrderedDict
+from itertools import product
 
 import cv2
 import numpy as np
 import shapely
 
 from castnet_ros.scene.geometry import Array, rotate, shift_left, unit
+from castnet_ros.scene.grid import Grid
 from castnet_ros.scene.road_map import MapImage, Polygon, RoadMap
 
 # Channels. Each is a ramp in distance rather than a mask, so that coarse crops keep edges exact.
@@ -123,6 +125,22 @@ class MapTiles:
         for key, matrix, crop in zip(keys, matrices, result, strict=True):
             if (tile := self._tile(key)) is not _BLANK:
                 cv2.warpAffine(tile, matrix, (columns, rows), crop, cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP)
+        return result
+
+    def patch(self, grid: Grid) -> Array:
+        """The map (rows, columns, 4) under a grid, put together from the tiles that it lies on."""
+        shape = grid.shape
+        result = np.zeros((shape.rows, shape.columns, 4), np.uint8)
+        side = max(int(0.9 * np.sqrt(2) * _MARGIN_M / shape.cell_m), 1)  # a square this size lies on its middle's tile
+        ahead, left = unit(np.array([grid.yaw, grid.yaw + np.pi / 2])) * shape.cell_m
+        for row, column in product(range(0, shape.rows, side), range(0, shape.columns, side)):
+            block = result[row : row + side, column : column + side]
+            first = grid.world(shape.corner) + (row + 0.5) * ahead + (column + 0.5) * left
+            (key,), corner = self._locate((first + len(block) / 2 * ahead + block.shape[1] / 2 * left)[None])
+            matrix = np.column_stack([left, ahead, first - corner[0] - _CELL_M / 2]) / _CELL_M
+            block[:] = cv2.warpAffine(
+                self._tile(key), matrix, block.shape[1::-1], flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+            )
         return result
 
     def inside_m(self, xy: Array) -> Array:

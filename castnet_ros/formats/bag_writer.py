@@ -24,7 +24,7 @@ _VERSION: Final = 8  # of the metadata: the newest whose QoS Humble reads too
 def typestore() -> Typestore:
     """ROS 2's common types, ours and Autoware's."""
     store = get_typestore(Stores.ROS2_JAZZY)
-    folders = {"castnet_ros": resource("msg")} | {f.parent.name: f for f in resource("stand_ins").glob("*/msg")}
+    folders = {"castnet_ros": resource("msg")} | {f.parent.name: f for f in resource("stand_ins").glob("autoware*/msg")}
     for package, folder in folders.items():
         for file in folder.glob("*.msg"):
             store.register(get_types_from_msg(file.read_text(encoding="utf-8"), f"{package}/msg/{file.stem}"))
@@ -32,7 +32,10 @@ def typestore() -> Typestore:
 
 
 def _offered(kind: str) -> Qos:
-    durability, unset = QosDurability.TRANSIENT_LOCAL if kind in topics.MAPS else QosDurability.VOLATILE, QosTime(0, 0)
+    durability, unset = (
+        QosDurability.TRANSIENT_LOCAL if kind in topics.LATCHED else QosDurability.VOLATILE,
+        QosTime(0, 0),
+    )
     return Qos(
         QosHistory.KEEP_LAST,
         10,
@@ -55,7 +58,7 @@ def write_bag(messages: Iterable[Message], folder: Path) -> int:
             if (kind := message.kind) not in connections:
                 qos = [_offered(kind)]
                 connections[kind] = writer.add_connection(
-                    topics.absolute(kind), kind, typestore=typestore(), offered_qos_profiles=qos
+                    topics.absolute(kind), topics.type_of(kind), typestore=typestore(), offered_qos_profiles=qos
                 )
             writer.write(connections[kind], message.time_ns, message.data)
             count += 1

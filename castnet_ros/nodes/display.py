@@ -26,7 +26,7 @@ class Display:
     """Markers around a focus: the ego, or without one the place where the traffic is."""
 
     def __init__(self, node: Node, topic: Callable[[str], str], period_s: float) -> None:
-        markers, transforms = need_type(topics.MARKERS), find_type("tf2_msgs/msg/TFMessage")
+        markers, transforms = need_type(topics.MARKERS), find_type(topics.TF)
         self._markers = node.create_publisher(markers, topic("~/debug/markers"), 1)
         self._map = node.create_publisher(markers, topic("~/debug/map_markers"), reliable(topics.OUR_MAP, 1))
         self._tf = node.create_publisher(transforms, "/tf", 10) if transforms else None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 
-import numpy as np
 import rclpy
 
 from castnet_ros.experts.expert import View
@@ -51,9 +50,8 @@ class Probe(ReplayNode):
         data = self._answers.get(next(iter(self._sent_at)) + round(view.scene.time_s * NANOSECONDS))
         if data is None:
             return None
-        ids, paths = ours.decode_paths(data)
-        paths = paths[[ids.index(name) for name in view.objects.track_id]]
-        xy = np.stack([paths["x"], paths["y"]], axis=-1)
-        return Prediction(
-            view.objects, xy, paths["probability"], paths["covariance"].reshape(*xy.shape[:3], 3), view.context, 0
+        _, frame, paths = ours.decode_predictions(data)
+        ids = frame.track_id.tolist()
+        return ours.prediction_of(
+            view.objects, paths[[ids.index(name) for name in view.objects.track_id]], view.context
         )

@@ -28,7 +28,14 @@ class ReplayNode(Node):
         self.kinds = [kind for name, kind in topics.OBJECTS.items() if interface in (None, name) and find_type(kind)]
         self._outputs = {
             kind: self.create_publisher(found, topics.TOPICS[kind], reliable(kind, 50))
-            for kind in (*self.kinds, *topics.MAPS, topics.ODOMETRY, *topics.IMAGES)
+            for kind in (
+                *self.kinds,
+                *topics.MAPS,
+                topics.ODOMETRY,
+                *topics.IMAGES,
+                *topics.SENSORS,
+                *topics.TRANSFORMS,
+            )
             if (found := find_type(kind))
         }
         self._clock_output = self.create_publisher(need_type("rosgraph_msgs/msg/Clock"), "/clock", 10)
@@ -67,7 +74,7 @@ class ReplayNode(Node):
             if first_ns is None and message.kind in self.kinds:
                 first_ns = message.time_ns + round(start_s * NANOSECONDS)
             if anchor is None:
-                if message.kind in topics.MAPS:
+                if message.kind in topics.LATCHED:
                     self.send(message)
                     continue
                 if first_ns is None or message.time_ns < first_ns or message.kind not in self.kinds:

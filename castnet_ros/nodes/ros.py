@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -44,20 +44,20 @@ def running(ros_args: list[str]) -> Iterator[None]:
         rclpy.try_shutdown()
 
 
-def spin(node: Any) -> None:
-    """Serve a node until Ctrl-C or SIGTERM."""
+def spin(node: Any, is_wanted: Callable[[], bool]) -> None:
+    """Serve a node for as long as it is wanted, or until Ctrl-C or SIGTERM."""
     from rclpy.executors import SingleThreadedExecutor
 
     executor = SingleThreadedExecutor()
     executor.add_node(node)
     with suppress(KeyboardInterrupt):
-        while True:
+        while is_wanted():
             executor.spin_once(timeout_sec=0.2)
 
 
 def find_type(kind: str) -> Any | None:
     """A message class, or None if its package is not installed."""
-    package, _, name = kind.split("/")
+    package, _, name = topics.type_of(kind).split("/")
     try:
         return getattr(importlib.import_module(f"{package}.msg"), name)
     except (ImportError, AttributeError):
@@ -72,9 +72,9 @@ def need_type(kind: str) -> Any:
 
 
 def reliable(kind: str, depth: int) -> Any:
-    """Reliable delivery. A map is kept for those who subscribe late."""
+    """Reliable delivery. Maps and static transforms are kept for those who subscribe late."""
     from rclpy.qos import DurabilityPolicy, QoSProfile
 
-    if kind in topics.MAPS:
-        return QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    if kind in topics.LATCHED:
+        return QoSProfile(depth=1 if kind in topics.MAPS else depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
     return QoSProfile(depth=depth)

@@ -6,7 +6,7 @@ import numpy as np
 
 from castnet_ros.scene.frame import MAX_SPEED_MPS, Frame, ObjectClass
 from castnet_ros.scene.geometry import Array, bearing, dot, norm, unit, wrap
-from castnet_ros.scene.scene import MOVING_MPS
+from castnet_ros.scene.scene import MOVING_MPS, STEP_S
 
 FASTEST_REVERSING_MPS = 4.0
 _MAX_VOTES = 10
@@ -25,6 +25,15 @@ def align_with_heading(velocity: Array, yaw: Array, where: Array) -> Array:
     forward = dot(velocity, axis)
     agrees = where & (np.abs(forward) > 0.85 * speed)
     return np.where(agrees[:, None], axis * (np.sign(forward) * speed)[:, None], velocity)
+
+
+def headings_along(xy: Array, yaw: Array, reversing: Array) -> Array:
+    """Where the nose points (N, K, P) along (N, K, P, 2) paths from the present. It is held while standing."""
+    motion = np.gradient(xy, axis=2)
+    heading = bearing(motion * np.where(reversing, -1, 1)[:, None, None, None])
+    heading[:, :, 0] = yaw[:, None]
+    known = np.where(norm(motion) > MOVING_MPS * STEP_S, np.arange(xy.shape[2]), 0)
+    return np.take_along_axis(heading, np.maximum.accumulate(known, axis=2), axis=2)
 
 
 class Headings:

@@ -114,6 +114,7 @@ def table(rows: list[Row], modes: int) -> str:
     lines += ["", "| Gate | Exact match | Coverage error | A perfect gate's |", "|---|---|---|---|"]
     for row, gate in ((row, row.gate) for row in rows if row.gate):
         lines.append(
-            f"| {row.variant} | {gate['exact_match']:.1%} | {gate['coverage_error']:.2f} | {gate['least_coverage_error']:.2f} |"
+            f"| {row.variant} | {gate['exact_match']:.1%} "
+            f"| {gate['coverage_error']:.2f} | {gate['least_coverage_error']:.2f} |"
         )
     return "\n".join(lines) + "\n"

@@ -106,7 +106,7 @@ def prepare(name: str, source: Source, contexts: Contexts, data: Path, work: Pat
             episodes = plan_episodes(networks, **{k: v for k, v in run.items() if k not in ("kinds", "networks")})
         simulate_all(episodes, work / "simulation", workers)
         inputs += [work / "simulation" / episode.name for episode in episodes]
-    return Pool(name, source, SampleSet(inputs, source.sampling, work / "cache", workers), contexts)
+    return Pool(name, source, SampleSet(inputs[: source.first], source.sampling, work / "cache", workers), contexts)
 
 
 def training_rows(pools: list[Pool], context: int | None = None) -> list[Array]:

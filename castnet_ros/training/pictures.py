@@ -24,6 +24,7 @@ from castnet_ros.scene.camera import CameraImage
 from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.history import History
+from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.training.mixture import LABEL_WINDOW_S, label_moments
 
 FOLDS = 4
@@ -86,9 +87,13 @@ def add_recording(pictures: Pictures, recording: Recording, contexts: Contexts, 
         if isinstance(event, Frame):
             history.update(event)
             frame_s = event.time_s
-        elif not isinstance(event, CameraImage):
+        elif isinstance(event, RoadMap):
             index = index_of(event)
-        elif abs(event.time_s - frame_s) < 1 and not 0 <= event.time_s - taken_s < PERIOD_S - 1e-3:
+        elif (
+            isinstance(event, CameraImage)
+            and abs(event.time_s - frame_s) < 1
+            and not 0 <= event.time_s - taken_s < PERIOD_S - 1e-3
+        ):
             taken_s = event.time_s
             if not is_blank(picture := shrink(event.rgb())):
                 numbers.append(pictures.encode(picture, backbone))

@@ -25,6 +25,7 @@ class Source:
     inputs: tuple[str, ...] = ()
     simulate: tuple[dict[str, Any], ...] = ()  # the arguments of `plan_episodes`
     credit: str = ""
+    first: int | None = None  # only this many of its inputs or episodes
     hold_out: float = 0.04
     sampling: Sampling = field(default_factory=Sampling)
     augmentation: Augmentation = field(default_factory=Augmentation)
@@ -39,6 +40,7 @@ class Plan:
     finish: Schedule | None = None  # a second round for the stem
     finish_shares: dict[str, float] = field(default_factory=dict)  # of the sources, from that round on
     branches: Schedule | None = None  # for each context, once the stem is trained
+    scenes: dict[str, dict[str, Any]] = field(default_factory=dict)  # for caspnet, by source: share, first, sampling
     stills: tuple[str, ...] = ()  # folders of labelled pictures, for the camera head
     credit: str = ""
 
@@ -91,7 +93,7 @@ def read_recipe(recipe: str) -> Recipe:
         raise CastnetError(f"{recipe}: no such recipe. Name a YAML file, or one of {', '.join(shipped)}.")
     document = read_yaml(path)
     with malformed(path, "recipe"):
-        known = [*NETWORKS, "gate", "camera"]
+        known = [*NETWORKS, "caspnet", "gate", "camera"]
         if unknown := [name for name in document["parts"] if name not in known]:
             raise ValueError(f"the part `{unknown[0]}` is none of {', '.join(known)}")
         parts = {name: _settings(Plan, plan) for name, plan in document["parts"].items()}

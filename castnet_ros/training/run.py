@@ -6,6 +6,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import cv2
 
@@ -15,13 +16,17 @@ from castnet_ros.errors import CastnetError
 from castnet_ros.experts.learned import choose_device
 from castnet_ros.formats.bundle import Bundle, Part
 from castnet_ros.formats.recordings import read_recordings
+from castnet_ros.formats.text import malformed
+from castnet_ros.scene.grid import GridShape
 from castnet_ros.training.camera import train_camera
+from castnet_ros.training.caspnet import train_caspnet
 from castnet_ros.training.gate import train_gate
 from castnet_ros.training.mixture import files_under, prepare
 from castnet_ros.training.networks import Job, train_network
 from castnet_ros.training.pictures import Pictures, add_recording, add_stills
 from castnet_ros.training.recipe import Plan, Recipe, Source
 from castnet_ros.training.samples import Sampling
+from castnet_ros.training.scenes import SceneSampling
 
 _OWN_TERMS = "Those of the data that it was trained on."
 
@@ -66,6 +71,18 @@ class Run:
             pools, self.contexts, self.work / self.recipe.name, device, self.seed, self.recipe.min_branch_samples
         )
 
+    def scene_job(self, plan: Plan, config: dict[str, Any]) -> Job:
+        """Get whole scenes ready, on the grid of a CASPNet++ with this configuration."""
+        sources = {}
+        with malformed(f"the recipe {self.recipe.name}", "recipe for caspnet"):
+            for name, given in (plan.scenes or {name: {} for name in self.sources}).items():
+                own = {key: value for key, value in given.items() if key not in ("share", "first")}
+                sampling = SceneSampling(**own, shape=GridShape(**config.get("grid", {})))
+                sources[name] = replace(
+                    self.sources[name], share=given.get("share", 1), first=given.get("first"), sampling=sampling
+                )
+        return replace(self, recipe=replace(self.recipe, data=sources), inputs=()).job()
+
     def pictures(self, plan: Plan) -> Pictures:
         """The recipe's stills, and the pictures in the user's recordings."""
         pictures, stills = Pictures(), files_under(self.data, plan.stills)
@@ -89,10 +106,13 @@ def train(run: Run, name: str) -> Bundle:
                 f"new contexts need a new gate, and the recipe {recipe.name} trains none. Use one that does."
             )
         parts = {key: part for key, part in parts.items() if key not in ("gate", "camera")}
-    job = run.job(with_samples=bool(recipe.parts.keys() - {"camera"}))
+    job = run.job(with_samples=bool(recipe.parts.keys() - {"camera", "caspnet"}))
     data = [*(start.data if start else ()), *(source.credit or key for key, source in run.sources.items())]
     for key, plan in recipe.parts.items():
-        if key != "camera":
+        if key == "caspnet":
+            scenes = run.scene_job(plan, parts[key].config if key in parts else plan.config)
+            parts[key] = train_caspnet(key, plan, parts.get(key), scenes)
+        elif key != "camera":
             parts[key] = (train_gate if key == "gate" else train_network)(key, plan, parts.get(key), job)
         elif (pictures := run.pictures(plan)).labels:
             parts[key] = train_camera(key, plan, pictures, job)

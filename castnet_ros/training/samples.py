@@ -15,7 +15,7 @@ import numpy as np
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.features.agents import agent_features
-from castnet_ros.features.map_index import NO_MAP, index_of
+from castnet_ros.features.map_index import NO_MAP, MapIndex, index_of
 from castnet_ros.features.signals import context_signals
 from castnet_ros.formats.atomic import atomic
 from castnet_ros.formats.recordings import find_sources, read_source
@@ -46,6 +46,19 @@ class Sampling:
     moving_share: float = 1.0
     clock_rates: tuple[float, ...] = (1.0,)  # each recording is played at each rate
 
+    def samples(self, scene: Scene, index: MapIndex, future: Array, rng: np.random.Generator) -> Samples | None:
+        """The samples of one frame, if any. They hold at least a `raster` and a `future`."""
+        if not len(rows := _choose(scene, future, self, rng)):
+            return None
+        features = agent_features(scene, index, rows)
+        halved = {name: features[name].astype(np.float16) for name in _HALF}
+        future = to_local(future[rows], scene.xy[rows], scene.course[rows]).astype(np.float32)
+        return (
+            features
+            | halved
+            | {"future": future, "signals": context_signals(scene, index)[None].repeat(len(rows), axis=0)}
+        )
+
 
 def _choose(scene: Scene, future: Array, sampling: Sampling, rng: np.random.Generator) -> Array:
     still = (norm(scene.xy - scene.past_xy[:, 0]) < 1.5) & (scene.speed < 1.5) & (scene.age_s > 0)
@@ -74,19 +87,9 @@ def _play(recording: Recording, rate: float, sampling: Sampling) -> Iterator[Sam
             continue
         due_s = event.time_s * rate + sampling.every_s - 1e-3
         scene = history.scene()
-        future = lookahead.future(scene.track_id)
-        if len(rows := _choose(scene, future, sampling, rng)):
-            samples = agent_features(scene, index, rows)
-            yield (
-                samples
-                | {name: samples[name].astype(np.float16) for name in _HALF}
-                | {
-                    "future": to_local(future[rows], scene.xy[rows], scene.course[rows]).astype(np.float32),
-                    "signals": np.repeat(context_signals(scene, index)[None], len(rows), axis=0),
-                    "time_s": np.full(len(rows), event.time_s),
-                    "clock_rate": np.full(len(rows), rate, np.float32),
-                }
-            )
+        if samples := sampling.samples(scene, index, lookahead.future(scene.track_id), rng):
+            count = len(samples["future"])
+            yield samples | {"time_s": np.full(count, event.time_s), "clock_rate": np.full(count, rate, np.float32)}
 
 
 def _build(sampling: Sampling, job: tuple[Path, Path]) -> None:

@@ -47,3 +47,10 @@ parts:
   gate:
     config: {encoder: attention, lstm: true, pooling: attention}
     schedule: {steps: 800, batch: 256, learning_rate: 0.004}
+  caspnet:
+    config: {stride: 4, widths: [16, 32, 48], width: 32, agent_width: 24}
+    scenes:
+      detours: {share: 0.7, first: 40, every_s: 1.0, min_future_s: 6.0, sensors: true}
+      simulation: {share: 0.25, first: 14, every_s: 1.0, min_future_s: 6.0, sensors: true}
+      ngsim: {share: 0.05, every_s: 1.0, min_future_s: 2.0}
+    schedule: {steps: 4000, batch: 16, learning_rate: 0.003}

@@ -53,3 +53,8 @@ parts:
       BDD100K stills (non-commercial; UC Berkeley, Yu et al. 2020) and CamVid (CC BY-NC 4.0;
       Brostow et al. 2009), for the camera head
     schedule: {steps: 150, batch: 64, learning_rate: 0.004, weight_decay: 0.3}
+  caspnet:
+    scenes:
+      nuscenes: {share: 0.72, every_s: 0.5, min_future_s: 6.0, poses: 2}
+      simulation: {share: 0.28, first: 14, every_s: 1.0, min_future_s: 6.0, sensors: true}
+    schedule: {steps: 3500, batch: 16, learning_rate: 0.002, weight_decay: 0.1}

@@ -23,6 +23,11 @@ def test_gate_metrics():
     assert metrics.auc(np.array([0.1, 0.4, 0.35, 0.8]), np.array([0, 0, 1, 1], bool)) == 0.75
 
 
+def test_occupancy_metrics():
+    assert metrics.area_under_curve(np.array([1, 0, 1, 0]), np.array([0, 1, 0, 1])) == pytest.approx(5 / 6)
+    assert metrics.soft_iou(on_free=0.5, on_taken=1.5, taken=2) == 0.6
+
+
 def test_the_spread_counts_scenes_and_not_their_targets():
     assert metrics.mean_with_spread(np.repeat([1.0, 2, 3], 50), np.repeat([0, 1, 2], 50)) == pytest.approx((2, 3**-0.5))
 
@@ -81,3 +86,6 @@ def test_open_transfers_to_real_traffic(castnet, tmp_path):
     ours, plain = (found[name]["by_class"]["vehicle"] for name in ("ensemble", "constant_velocity"))
     assert ours["moving"]["minADE1"] < 0.85 * plain["moving"]["minADE1"]
     assert ours["still"]["minADE1"] < 1.2 * plain["still"]["minADE1"]
+    occupancy = json.loads((tmp_path / "metrics.json").read_text())["occupancy"]
+    published, coasting = (occupancy["results"][name] for name in (occupancy["published"], "constant_velocity"))
+    assert all(published[time][key] > coasting[time][key] for time in ("3.0", "6.0") for key in ("auc", "softIoU"))

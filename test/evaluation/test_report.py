@@ -9,6 +9,7 @@ import pyarrow.parquet
 import pytest
 from selenium import webdriver
 from selenium.webdriver import Keys
+from selenium.webdriver.support.wait import WebDriverWait
 
 from castnet_ros.cli.main import main
 
@@ -74,6 +75,7 @@ def test_the_verdict_comes_first_and_nothing_fails(page):
         "verdict",
         "results",
         "horizon",
+        "occupancy",
         "player",
         "worst",
     ]
@@ -88,6 +90,14 @@ def test_the_slider_moves_the_player(page):
     page.find_element("id", "time").send_keys(Keys.END)
     assert picture_of(page, stage) != before[0]
     assert (before[1], clock.text) == ("5.0 s", "11.5 s")
+
+
+def test_the_heat_map_can_be_turned_off(page):
+    stage, box = page.find_element("id", "stage"), page.find_element("id", "heat")
+    box.click()
+    without = picture_of(page, stage)
+    box.click()
+    WebDriverWait(page, 30).until(lambda _: picture_of(page, stage) != without)
 
 
 def test_the_worst_cases_show_road_truth_and_prediction(page):

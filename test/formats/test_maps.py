@@ -20,18 +20,22 @@ def osm(local=False):
     for way in range(3):
         for end in range(2):
             tags = f'<tag k="local_x" v="{45 * end}"/><tag k="local_y" v="{3 * way}"/>' * local
-            text += f'<node id="{10 + 2 * way + end}" lat="{ORIGIN[0] + 3e-5 * way}" lon="{ORIGIN[1] + 5e-4 * end}">{tags}</node>'
+            text += f'<node id="{10 + 2 * way + end}" lat="{ORIGIN[0] + 3e-5 * way}" '
+            text += f'lon="{ORIGIN[1] + 5e-4 * end}">{tags}</node>'
     for way, (first, second) in enumerate([(10, 11), (13, 12), (14, 15)]):
         text += f'<way id="{20 + way}"><nd ref="{first}"/><nd ref="{second}"/><tag k="type" v="line_thin"/></way>'
     text += '<way id="23"><nd ref="11"/><nd ref="15"/></way><way id="24"><nd ref="14"/><nd ref="10"/></way>'
     for lane in range(2):
         text += (
-            f'<relation id="{30 + lane}"><member type="way" role="right" ref="{20 + lane}"/><member type="way" role="left" ref="{21 + lane}"/>'
-            '<member type="relation" role="regulatory_element" ref="40"/><tag k="type" v="lanelet"/><tag k="subtype" v="road"/></relation>'
+            f'<relation id="{30 + lane}"><member type="way" role="right" ref="{20 + lane}"/>'
+            f'<member type="way" role="left" ref="{21 + lane}"/>'
+            '<member type="relation" role="regulatory_element" ref="40"/>'
+            '<tag k="type" v="lanelet"/><tag k="subtype" v="road"/></relation>'
         )
     outer = "".join(f'<member type="way" role="outer" ref="{way}"/>' for way in (20, 23, 22, 24))
     return text + (
-        '<relation id="40"><member type="relation" role="right_of_way" ref="30"/><member type="relation" role="yield" ref="31"/>'
+        '<relation id="40"><member type="relation" role="right_of_way" ref="30"/>'
+        '<member type="relation" role="yield" ref="31"/>'
         '<tag k="type" v="regulatory_element"/><tag k="subtype" v="right_of_way"/></relation>'
         f'<relation id="50">{outer}<tag k="type" v="multipolygon"/><tag k="subtype" v="parking"/></relation></osm>'
     )

@@ -134,7 +134,7 @@ def test_our_objects_and_predictions(ids):
         list(each.paths[1].covariance) == own[1].ravel().tolist()
         for each, own in zip(answer.objects, prediction.covariance, strict=True)
     )
-    assert ours.decode_paths(serialize_message(answer))[0] == ids
+    assert ours.decode_predictions(serialize_message(answer))[1].track_id.tolist() == ids
 
 
 @given(st.data())

@@ -77,7 +77,8 @@ def test_interaction_cases_become_recordings(tmp_path):
 
 def test_commonroad_2020a(tmp_path):
     def state(tag, step, x):
-        exact = f"<orientation><exact>0</exact></orientation><time><exact>{step}</exact></time><velocity><exact>5</exact></velocity>"
+        exact = f"<orientation><exact>0</exact></orientation><time><exact>{step}</exact></time>"
+        exact += "<velocity><exact>5</exact></velocity>"
         return f"<{tag}><position><point><x>{x}</x><y>1</y></point></position>{exact}</{tag}>"
 
     bounds = "".join(

@@ -86,6 +86,34 @@ def _horizons(results: dict[str, Any], modes: int) -> str:
     return f'<div class="plots">{"".join(plots)}</div>{_table(["FDE at", *(f"{float(t):g} s" for t in whole)], rows)}'
 
 
+def _occupancy(occupancy: dict[str, Any] | None) -> str:
+    if occupancy is None:
+        return ""
+    curves = {
+        label(name) + " (published)" * (name == occupancy["published"]): own
+        for name, own in occupancy["results"].items()
+    }
+    times = list(next(iter(curves.values())))
+    shown = [time for time in times if time in ("1.0", "3.0", "6.0")] or times[-1:]
+    titles = {"auc": "AUC", "softIoU": "Soft IoU"}
+    plots = "".join(
+        line_plot(
+            title,
+            "seconds ahead",
+            list(map(float, times)),
+            {n: [c[t][key] for t in times] for n, c in curves.items()},
+            False,
+        )
+        for key, title in titles.items()
+    )
+    header = ["", *(f"{title} at {float(time):g} s" for title in titles.values() for time in shown)]
+    rows = ([name, *(f"{curve[time][key]:.3f}" for key in titles for time in shown)] for name, curve in curves.items())
+    return (
+        f'<section id="occupancy"><h2>Occupancy</h2><p class="small">Cells taken by moving road users, in '
+        f'{occupancy["frames"]:,} frames. Here higher is better.</p><div class="plots">{plots}</div>{_table(header, rows)}</section>'
+    )
+
+
 def page(metrics: dict[str, Any], exhibits: dict[str, Any]) -> str:
     """The whole report."""
     results, predictor, (headline, sentences) = metrics["results"], metrics["predictor"], verdict(metrics)
@@ -107,10 +135,12 @@ def page(metrics: dict[str, Any], exhibits: dict[str, Any]) -> str:
 <h3>By driving context</h3>{_breakdown(results, modes, "by_context", ("moving",))}
 <p class="small">Contexts come from rules on tracks and map, and a target can be in several.</p></section>
 <section id="horizon"><h2>By horizon</h2>{_horizons(results, modes)}</section>
+{_occupancy(metrics["occupancy"])}
 <section id="player"><h2>Player</h2>
 <noscript><p class="note">The player and the worst cases need JavaScript.</p></noscript>
 <div class="controls"><select id="clip" aria-label="Recording"></select><button id="play">Play</button>
 <input id="time" type="range" min="0" value="0" aria-label="Time"><output id="clock"></output>
+<label><input id="heat" type="checkbox" checked> <span class="key heat">occupancy within 6 s</span></label>
 <button id="closer" aria-label="Zoom in">+</button><button id="further" aria-label="Zoom out">−</button></div>
 <canvas id="stage" width="1500" height="840"></canvas>{_LEGEND}
 <p class="small"><span id="context"></span>

@@ -14,8 +14,8 @@ def _tick(top: float) -> float:
     return float(next(unit * factor for factor in (1, 2, 5, 10) if top / (unit * factor) <= 6))
 
 
-def line_plot(title: str, x_label: str, xs: list[float], series: dict[str, list[float]]) -> str:
-    """A figure with one line for each series, and a legend. Both axes start at zero."""
+def line_plot(title: str, x_label: str, xs: list[float], series: dict[str, list[float]], from_zero: bool = True) -> str:
+    """A figure with one line for each series, and a legend. `from_zero` starts each line at the origin."""
     highest = max(max(max(ys) for ys in series.values()), 0.01)
     step = _tick(highest)
     ticks = [number * step for number in range(math.ceil(highest / step) + 1)]
@@ -34,7 +34,9 @@ def line_plot(title: str, x_label: str, xs: list[float], series: dict[str, list[
         parts.append(f'<text x="{place(x, 0)[0]}" y="{_HEIGHT - _BOTTOM + 16}" text-anchor="middle">{x}</text>')
     parts.append(f'<text x="{(_WIDTH + _LEFT) / 2}" y="{_HEIGHT - 4}" text-anchor="middle">{escape(x_label)}</text>')
     for number, ys in reversed(list(enumerate(series.values()))):
-        points = " ".join("{},{}".format(*place(x, y)) for x, y in zip([0, *xs], [0, *ys], strict=True))
+        points = " ".join(
+            "{},{}".format(*place(x, y)) for x, y in [(0, 0)] * from_zero + list(zip(xs, ys, strict=True))
+        )
         parts.append(f'<polyline class="series s{number}" points="{points}"/>')
     legend = "".join(f'<span class="key s{number}">{escape(name)}</span>' for number, name in enumerate(series))
     return (

@@ -33,6 +33,16 @@ function drawMap(pen, map, pixel) {
   stroke(pen, map.dividers.flat(), "#fff", 2 * pixel);
 }
 
+function drawHeat(pen, heat) {
+  heat.image ??= Object.assign(new Image(), { onload: () => show(), src: `data:image/png;base64,${heat.png}` });
+  pen.save();
+  pen.translate(...heat.corner);
+  pen.rotate(heat.yaw);
+  pen.scale(heat.cell, heat.cell);
+  pen.drawImage(heat.image, 0, 0);
+  pen.restore();
+}
+
 function drawBox(pen, object, colour) {
   const [x, y, yaw, length, width] = object.box;
   pen.save();
@@ -57,7 +67,7 @@ function drawPaths(pen, object, pixel) {
 }
 
 // Shows `span` decimetres across the canvas, about a centre.
-function draw(canvas, map, objects, centre, span, target) {
+function draw(canvas, map, objects, centre, span, { target, heat }) {
   const pen = canvas.getContext("2d");
   const pixel = span / canvas.width;
   pen.resetTransform();
@@ -66,6 +76,7 @@ function draw(canvas, map, objects, centre, span, target) {
   pen.setTransform(1 / pixel, 0, 0, -1 / pixel, canvas.width / 2 - centre[0] / pixel, canvas.height / 2 + centre[1] / pixel);
   pen.lineJoin = "round";
   drawMap(pen, map, pixel);
+  if (heat) drawHeat(pen, heat);
   objects.forEach((object) => drawPaths(pen, object, pixel));
   objects.forEach((object) => drawBox(pen, object, target && object !== target && "#9aa3b2"));
   pen.resetTransform();
@@ -87,7 +98,7 @@ for (const item of data.cases) {
   const canvas = Object.assign(figure.appendChild(document.createElement("canvas")), { width: 560, height: 560 });
   const { target } = item;
   const { centre, size } = bounds([0, 0].concat(target.past, target.truth, ...target.paths));
-  draw(canvas, item.map, [...item.others, target], centre, Math.max(1.2 * Math.max(...size), 300), target);
+  draw(canvas, item.map, [...item.others, target], centre, Math.max(1.2 * Math.max(...size), 300), { target });
   figure.appendChild(document.createElement("figcaption")).textContent =
     `${item.error} m off: ${target.kind} ${target.id} in ${item.name} at ${item.time} s`;
 }
@@ -98,11 +109,13 @@ function show() {
   const { clip, extent, pan } = player;
   const frame = clip.frames[element("time").value];
   const canvas = element("stage");
+  const recent = clip.frames.findLast((other) => other.heat && other.time <= frame.time && other.time > frame.time - 1.3);
+  const heat = element("heat").checked && recent?.heat;
   const ego = frame.objects.find((object) => object.kind === "ego");
   const whole = Math.max(1.15 * extent.size[0], 1.15 * extent.size[1] * canvas.width / canvas.height, 700);
   const centre = ego ? ego.box : extent.centre;
   player.span = (ego ? 1900 : whole) / player.zoom;
-  draw(canvas, clip.map, frame.objects, [centre[0] + pan[0], centre[1] + pan[1]], player.span);
+  draw(canvas, clip.map, frame.objects, [centre[0] + pan[0], centre[1] + pan[1]], player.span, { heat });
   element("clock").textContent = `${frame.time.toFixed(1)} s`;
   element("context").textContent = frame.context.length ? `Active branches: ${frame.context.join(", ").replaceAll("_", " ")}.` : "";
 }
@@ -136,6 +149,8 @@ function choose() {
 
 data.clips.forEach((clip) => element("clip").add(new Option(clip.name)));
 element("clip").onchange = choose;
+element("heat").onchange = show;
+element("heat").parentNode.hidden = !data.clips.some((clip) => clip.frames.some((frame) => frame.heat));
 element("time").oninput = () => { pause(); show(); };
 element("closer").onclick = () => { player.zoom *= 1.4; show(); };
 element("further").onclick = () => { player.zoom /= 1.4; show(); };

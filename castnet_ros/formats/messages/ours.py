@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from castnet_ros.formats.messages.cdr import Header, Writer, reading
+from castnet_ros.formats.messages.cdr import Header, Reader, Writer, reading
 from castnet_ros.formats.messages.topics import OUR_OBJECTS, OUR_PREDICTIONS
 from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.prediction import Context, Prediction
-from castnet_ros.scene.scene import FUTURE_S, STEP_S
+from castnet_ros.scene.scene import FUTURE_S, STEP_S, Scene
 
 _NUMBERS = 9  # position, velocity, yaw, length, width
 _STEPS = len(FUTURE_S)
@@ -31,18 +31,17 @@ _PATH = np.dtype(
 )
 
 
-def decode_objects(data: bytes) -> tuple[Header, Frame]:
-    """A `TrackedObjects` message. The frame's time is left at 0, and an object with NaN in it has NaN as its place."""
-    with reading(data, OUR_OBJECTS) as message:
-        header = message.header()
-        objects = [(message.text(), message.take(4), message.take(8 * _NUMBERS, 8)) for _ in range(message.count())]
-        message.finish()
+def _object(message: Reader) -> tuple[str, bytes, bytes]:
+    return message.text(), message.take(4), message.take(8 * _NUMBERS, 8)
+
+
+def _frame(objects: list[tuple[str, bytes, bytes]]) -> Frame:
     flags = np.frombuffer(b"".join(each[1] for each in objects), np.uint8).reshape(-1, 4)
     numbers = np.frombuffer(b"".join(each[2] for each in objects), "<f8").reshape(-1, _NUMBERS)
     has_yaw, has_velocity = flags[:, 2] > 0, flags[:, 3] > 0
     broken = ~np.isfinite(numbers)
     broken = broken[:, [0, 1, 2, 7, 8]].any(axis=1) | broken[:, 6] & has_yaw | broken[:, 3:5].any(axis=1) & has_velocity
-    return header, Frame.of(
+    return Frame.of(
         0,
         [each[0] for each in objects],
         np.where(broken[:, None], np.nan, numbers[:, :2]),
@@ -53,6 +52,14 @@ def decode_objects(data: bytes) -> tuple[Header, Frame]:
         is_ego=flags[:, 1] > 0,
         z=numbers[:, 2],
     )
+
+
+def decode_objects(data: bytes) -> tuple[Header, Frame]:
+    """A `TrackedObjects` message. The frame's time is left at 0, and an object with NaN in it has NaN as its place."""
+    with reading(data, OUR_OBJECTS) as message:
+        header, objects = message.header(), [_object(message) for _ in range(message.count())]
+        message.finish()
+    return header, _frame(objects)
 
 
 def _encode(header: Header, frame: Frame, paths: Array | None = None) -> bytes:
@@ -89,16 +96,24 @@ def encode_predictions(header: Header, frame: Frame, prediction: Prediction) -> 
     return _encode(header, used, paths)
 
 
-def decode_paths(data: bytes) -> tuple[list[str], Array]:
-    """The ids and the paths (N, K), as records with the fields of `PredictedPath`, of our own `PredictedObjects`."""
-    ids, paths = [], []
+def decode_predictions(data: bytes) -> tuple[Header, Frame, Array]:
+    """The predictor node's `PredictedObjects`: its objects, and their paths (N, K) for `prediction_of`."""
+    objects, paths = [], []
     with reading(data, OUR_PREDICTIONS) as message:
-        message.header()
+        header = message.header()
         for _ in range(message.count()):
-            ids.append(message.text())
-            message.take(4), message.take(8 * _NUMBERS, 8)
+            objects.append(_object(message))
             paths.append(np.frombuffer(message.take(_PATH.itemsize * message.count(), 8), _PATH))
-        return ids, np.stack(paths) if paths else np.zeros((0, 1), _PATH)
+        message.finish()
+        return header, _frame(objects), np.stack(paths) if paths else np.zeros((0, 1), _PATH)
+
+
+def prediction_of(scene: Scene, paths: Array, context: Context | None = None) -> Prediction:
+    """The prediction that decoded paths make for a scene of the same objects."""
+    xy = np.stack([paths["x"], paths["y"]], axis=-1)
+    return Prediction(
+        scene, xy, paths["probability"], paths["covariance"].reshape(*xy.shape[:3], 3), context or Context(), 0
+    )
 
 
 def encode_context(header: Header, context: Context) -> bytes:

@@ -80,17 +80,17 @@ def _from_bag(recording: Recording, messages: Iterator[Message], kinds: Sequence
 
 
 def _later(message: Message, shift_ns: int) -> Message:
-    """Every type here starts with its stamp."""
+    """The message, whose type must start with its stamp, at a later time."""
     seconds, nanoseconds = _STAMP.unpack_from(message.data, 4)
     stamp = _STAMP.pack(*divmod(seconds * NANOSECONDS + nanoseconds + shift_ns, NANOSECONDS))
     return Message(message.kind, message.time_ns + shift_ns, message.data[:4] + stamp + message.data[4 + _STAMP.size :])
 
 
 def messages_of(recordings: Iterable[Recording], kinds: Sequence[str]) -> Iterator[Message]:
-    """Maps, odometry, pictures, and objects in each of the `kinds`.
+    """Maps, odometry, pictures, clouds, and objects in each of the `kinds`.
 
     Times are the recording's own. Only a negative start is moved to zero, and each further
-    recording to just after the one before it.
+    recording to just after the one before it; those go without their clouds and transforms.
     """
     end_ns: int | None = None
     for recording in recordings:
@@ -104,4 +104,7 @@ def messages_of(recordings: Iterable[Recording], kinds: Sequence[str]) -> Iterat
                 if end_ns is not None and message.kind not in topics.MAPS:  # the last recording's map must go
                     yield Message(topics.OUR_MAP, end_ns + _PAUSE_NS, encode_map(Header(end_ns, FRAME_ID), RoadMap()))
             end_ns = message.time_ns + shift_ns
-            yield _later(message, shift_ns) if shift_ns else message
+            if not shift_ns:
+                yield message
+            elif message.kind not in (*topics.TRANSFORMS, *topics.SENSORS):
+                yield _later(message, shift_ns)

@@ -26,12 +26,13 @@ def _read_grid(message: Reader) -> tuple[Array, float, tuple[float, ...]]:
     return np.frombuffer(message.take(message.count()), np.int8).reshape(rows, columns), resolution_m, pose
 
 
-def _write_grid(message: Writer, header: Header, image: MapImage | None, occupied: Array | None) -> None:
-    cells = np.zeros((0, 0), np.int8) if occupied is None else occupied.astype(np.int8) * np.int8(_OCCUPIED)
-    origin, yaw, resolution_m = (image.origin, image.yaw, image.resolution_m) if image else ((0, 0), 0.0, 0.0)
+def write_grid(
+    message: Writer, header: Header, cells: Array, corner: tuple[float, ...], yaw: float, cell_m: float
+) -> None:
+    """Add an `OccupancyGrid` of (rows, columns) int8 cells whose lower-left corner is at x, y, z."""
     message.header(header)
-    message.put(_INFO.pack(0, 0, resolution_m, *cells.shape[::-1]), 4)
-    message.put(_POSE.pack(*origin, 0, *quaternion_of(np.array(yaw))), 8)
+    message.put(_INFO.pack(0, 0, cell_m, *cells.shape[::-1]), 4)
+    message.put(_POSE.pack(*corner, *quaternion_of(np.array(yaw))), 8)
     message.count(cells.size)
     message.put(cells.tobytes())
 
@@ -42,7 +43,10 @@ def encode_map(header: Header, road_map: RoadMap) -> bytes:
     message.header(header)
     message.text(to_geojson(road_map))
     for mask in (~image.drivable, image.road_dividers, image.lane_dividers) if image else (None, None, None):
-        _write_grid(message, header, image, mask)
+        if image is None or mask is None:
+            write_grid(message, header, np.zeros((0, 0), np.int8), (0, 0, 0), 0, 0)
+        else:
+            write_grid(message, header, mask * np.int8(_OCCUPIED), (*image.origin, 0), image.yaw, image.resolution_m)
     return message.finish()
 
 

@@ -15,11 +15,21 @@ ODOMETRY = "nav_msgs/msg/Odometry"
 IMAGE = "sensor_msgs/msg/Image"
 COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
 MARKERS = "visualization_msgs/msg/MarkerArray"
+OCCUPANCY = "castnet_ros/msg/OccupancyForecast"
+GRID = "nav_msgs/msg/OccupancyGrid"
+# Where one type serves several ends, a kind names the end after a #.
+CLOUD = "sensor_msgs/msg/PointCloud2"
+LIDAR, RADAR = f"{CLOUD}#lidar", f"{CLOUD}#radar"
+TF = "tf2_msgs/msg/TFMessage"
+STATIC_TF = f"{TF}#static"
 
 OBJECTS = {"castnet": OUR_OBJECTS, "autoware": AUTOWARE_OBJECTS}
 PREDICTIONS = {"castnet": OUR_PREDICTIONS, "autoware": AUTOWARE_PREDICTIONS}
 MAPS = (OUR_MAP, AUTOWARE_MAP)
 IMAGES = (COMPRESSED_IMAGE, IMAGE)
+SENSORS = {LIDAR: "lidar", RADAR: "radar"}
+TRANSFORMS = (TF, STATIC_TF)
+LATCHED = (*MAPS, STATIC_TF)
 
 # Ours are relative, so that they follow a namespace.
 TOPICS = {
@@ -34,7 +44,17 @@ TOPICS = {
     ODOMETRY: "/localization/kinematic_state",
     IMAGE: "/sensing/camera/front/image_raw",
     COMPRESSED_IMAGE: "/sensing/camera/front/image_raw/compressed",
+    OCCUPANCY: "castnet/occupancy",
+    LIDAR: "/sensing/lidar/points",
+    RADAR: "/sensing/radar/points",
+    TF: "/tf",
+    STATIC_TF: "/tf_static",
 }
+
+
+def type_of(kind: str) -> str:
+    """A kind's message type."""
+    return kind.split("#")[0]
 
 
 def absolute(kind: str) -> str:
@@ -43,7 +63,7 @@ def absolute(kind: str) -> str:
 
 
 def remappings(interface: str) -> list[tuple[str, str]]:
-    """From the predictor node's own names to the topics of an interface."""
+    """From the nodes' own names to the topics of an interface."""
     return [
         ("~/input/objects", TOPICS[OBJECTS[interface]]),
         ("~/input/map", TOPICS[OUR_MAP]),
@@ -53,6 +73,12 @@ def remappings(interface: str) -> list[tuple[str, str]]:
         ("~/input/compressed_image", TOPICS[COMPRESSED_IMAGE]),
         ("~/output/objects", TOPICS[PREDICTIONS[interface]]),
         ("~/output/context", TOPICS[CONTEXT]),
+        ("~/output/predictions", TOPICS[OUR_PREDICTIONS]),
+        ("~/input/predictions", TOPICS[OUR_PREDICTIONS]),
+        ("~/input/lidar", TOPICS[LIDAR]),
+        ("~/input/radar", TOPICS[RADAR]),
+        ("~/output/occupancy", TOPICS[OCCUPANCY]),
+        ("~/debug/grids", "castnet/grids"),
         ("~/debug/markers", TOPICS[MARKERS]),
         ("~/debug/map_markers", "castnet/map_markers"),
     ]

@@ -9,10 +9,11 @@ from pathlib import Path
 from castnet_ros.formats.maps.projections import Projection
 from castnet_ros.formats.messages.topics import Message
 from castnet_ros.scene.camera import CameraImage
+from castnet_ros.scene.cloud import Cloud
 from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.road_map import RoadMap
 
-Event = Frame | RoadMap | CameraImage
+Event = Frame | RoadMap | CameraImage | Cloud
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,16 @@ class Recording:
     road_map: Callable[[], RoadMap] | None = None  # a map from a file, which replaces any in the stream
     projection: Projection | None = None  # of the tracks, where the format tells it
     messages: Callable[[], Iterator[Message]] | None = None  # a bag's own, for replaying them as they are
+    with_clouds: Callable[[], Iterator[Event]] | None = None  # the stream with a bag's lidar and radar
 
-    def events(self) -> Iterator[Event]:
-        """Frames, maps and camera images, in the order in which a vehicle would get them."""
+    def events(self, clouds: bool = False) -> Iterator[Event]:
+        """Frames, maps and camera images, in the order in which a vehicle would get them.
+
+        With `clouds`, the sweeps of a bag's lidar and radar are among them.
+        """
         if self.road_map is not None:
             yield self.road_map()
-        for event in self.stream():
+        for event in (self.with_clouds if clouds and self.with_clouds else self.stream)():
             if self.road_map is None or not isinstance(event, RoadMap):
                 yield event
 

@@ -1,16 +1,8 @@
 """The nodes as users start them, over real DDS on loopback."""
 
-import signal
-import subprocess
-import sys
-import time
-import uuid
-from contextlib import contextmanager
-
 import numpy as np
 import pyarrow.parquet
 import pytest
-import rclpy
 from autoware_perception_msgs.msg import PredictedObjects as AutowarePredictions
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from made import bend, needs_backbone, picture, raw_image, steady, ticks, write_table
@@ -20,88 +12,12 @@ from visualization_msgs.msg import MarkerArray
 
 from castnet_ros import RoadMap, msg
 from castnet_ros.formats.maps.geojson import to_geojson
-from castnet_ros.formats.messages import ours, topics
+from castnet_ros.formats.messages import topics
 from castnet_ros.formats.messages.cdr import Header
 from castnet_ros.formats.messages.road_maps import encode_map
-from castnet_ros.nodes.ros import need_type, reliable, running
+from castnet_ros.nodes.ros import need_type, reliable
 
-PATIENCE_S = 90
 FRAMES = steady(1 + ticks(3), [[-50, 0], [-30, 0], [-20, -4]], [[9, 0], [7, 0], [0, 0]])
-
-
-class Peer:
-    """The other end of the topics, in a namespace of its own."""
-
-    def __init__(self):
-        self.namespace = f"/test_{uuid.uuid4().hex[:8]}"
-        self.node = rclpy.create_node("peer", namespace=self.namespace)
-
-    def listen(self, kind, topic, raw=False, qos=100):
-        heard = []
-        self.node.create_subscription(kind, topic, heard.append, qos, raw=raw)
-        return heard
-
-    def publisher(self, kind):
-        return self.node.create_publisher(need_type(kind), topics.TOPICS[kind], reliable(kind, 50))
-
-    def until(self, condition):
-        deadline = time.monotonic() + PATIENCE_S
-        while not (result := condition()):
-            assert time.monotonic() < deadline, "it never happened"
-            rclpy.spin_once(self.node, timeout_sec=0.02)
-        return result
-
-    def pause(self, seconds):
-        end = time.monotonic() + seconds
-        self.until(lambda: time.monotonic() > end)
-
-    def ask(self, objects, answers, frame):
-        """Send a frame, and give the answer to it."""
-        count = len(answers)
-        objects.publish(ours.encode_objects(Header(round(frame.time_s * 1e9), "map"), frame))
-        return self.until(lambda: answers[count:])[0]
-
-    @contextmanager
-    def start(self, *words, ros_args=()):
-        command = [
-            sys.executable,
-            "-m",
-            "castnet_ros",
-            *map(str, words),
-            "--ros-args",
-            "-r",
-            f"__ns:={self.namespace}",
-            *ros_args,
-        ]
-        process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
-        try:
-            yield process
-        finally:
-            process.send_signal(signal.SIGINT)
-            try:
-                errors = process.communicate(timeout=PATIENCE_S)[1]
-            finally:
-                process.kill()
-        assert "Traceback" not in errors
-        assert process.returncode in (0, 130, -signal.SIGINT), errors
-
-    @contextmanager
-    def predictor(self, *words, output=topics.OUR_PREDICTIONS, ros_args=()):
-        with self.start("run", *words, ros_args=ros_args):
-            self.until(
-                lambda: (
-                    self.node.count_publishers("castnet/markers") and self.node.count_publishers(topics.TOPICS[output])
-                )
-            )
-            self.pause(1)
-            yield
-
-
-@pytest.fixture
-def peer():
-    with running([]):
-        yield (peer := Peer())
-        peer.node.destroy_node()
 
 
 @pytest.mark.parametrize("interface", topics.OBJECTS)

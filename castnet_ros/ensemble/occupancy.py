@@ -1,0 +1,85 @@
+"""Whole-scene occupancy: from CASPNet++'s scene decoder, from predicted paths, or from both."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import cv2
+import numpy as np
+
+from castnet_ros.features.footprints import draw_boxes
+from castnet_ros.features.grids import environment, grid_around
+from castnet_ros.features.map_index import MapIndex
+from castnet_ros.features.sweeps import Sweeps
+from castnet_ros.formats.bundle import read_bundle
+from castnet_ros.scene.geometry import Array, rotate_covariance
+from castnet_ros.scene.grid import LAYERS, Grid, GridShape, Occupancy, layer_of
+from castnet_ros.scene.kinematics import headings_along
+from castnet_ros.scene.prediction import Prediction
+from castnet_ros.scene.scene import Scene
+from castnet_ros.settings import Settings
+
+if TYPE_CHECKING:
+    from castnet_ros.experts.caspnet.expert import Casp
+
+_LEAST_PROBABILITY = 0.02
+_NETWORK_SHARE = 0.25
+_EXPLAINED_CELLS = 7
+
+
+def draw_paths(scene: Scene, xy: Array, probability: Array, covariance: Array, grid: Grid) -> Array:
+    """The occupancy (4, T, rows, columns) of boxes along (N, K, T, 2) paths, blurred by their covariances."""
+    objects, modes, steps = xy.shape[:3]
+    start = np.broadcast_to(scene.xy[:, None, None], (objects, modes, 1, 2))
+    yaw = headings_along(np.concatenate([start, xy], axis=2), scene.yaw, scene.reversing)[:, :, 1:]
+    row, mode, step = np.nonzero((probability[..., None] >= _LEAST_PROBABILITY) & ~np.isnan(xy[..., 0]))
+    sigma = np.sqrt(np.abs(rotate_covariance(covariance[row, mode, step], -yaw[row, mode, step])[:, ::2]))
+    layer = layer_of(scene.object_class, scene.size[:, 0], scene.is_ego)[row] * steps + step
+    boxes = grid.local(xy[row, mode, step]), yaw[row, mode, step] - grid.yaw, scene.size[row]
+    drawn = draw_boxes(grid.shape, len(LAYERS) * steps, layer, *boxes, sigma, probability[row, mode])
+    return np.minimum(drawn, 1, out=drawn).reshape(len(LAYERS), steps, *drawn.shape[1:])
+
+
+def draw_prediction(prediction: Prediction, grid: Grid) -> Occupancy:
+    """A prediction's paths as occupancy."""
+    return Occupancy(
+        grid, draw_paths(prediction.scene, prediction.xy, prediction.probability, prediction.covariance, grid)
+    )
+
+
+def blend(network: Occupancy, paths: Occupancy) -> Occupancy:
+    """Mostly the paths, which are sharper. Where no path comes near, the network speaks for what no track shows."""
+    square = np.ones((_EXPLAINED_CELLS,) * 2, np.uint8)
+    near = np.stack([cv2.dilate(step, square) for step in paths.probability.sum(axis=0)])
+    share = np.maximum(1 - 20 * near, _NETWORK_SHARE)
+    return Occupancy(paths.grid, paths.probability + share * (network.probability - paths.probability), network.motion)
+
+
+class Occupier:
+    """Keeps the last second of lidar and radar, and makes the occupancy of a frame that is predicted already."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.source = "trajectories" if settings.profile == "physics" else settings.occupancy_source
+        self.sweeps = Sweeps()
+        self.network: Casp | None = None
+        if self.source != "trajectories" and (part := read_bundle(settings.models).parts.get("caspnet")):
+            from castnet_ros.experts.caspnet import expert
+            from castnet_ros.experts.learned import choose_device, use_threads
+
+            use_threads(settings.threads)
+            self.network = expert.Casp(part, choose_device(settings.device))
+        else:
+            self.source = "trajectories"
+
+    def inputs(self, scene: Scene, index: MapIndex) -> tuple[Grid, Array]:
+        """The grid for a scene, and its environment."""
+        grid = grid_around(scene, self.network.shape if self.network else GridShape())
+        return grid, environment(scene, index, grid, self.sweeps)
+
+    def sources(self, prediction: Prediction, grid: Grid, raster: Array) -> dict[str, Occupancy]:
+        """The occupancy from each source that there is. `self.source` names the one to publish."""
+        paths = draw_prediction(prediction, grid)
+        if self.network is None:
+            return {"trajectories": paths}
+        network = self.network.occupancy(prediction.scene, grid, raster)
+        return {"blend": blend(network, paths), "network": network, "trajectories": paths}

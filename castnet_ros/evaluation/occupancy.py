@@ -1,0 +1,101 @@
+"""Scores predicted occupancy against the boxes of the moving road users."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from castnet_ros.ensemble.occupancy import Occupier, draw_paths, draw_prediction
+from castnet_ros.evaluation.metrics import area_under_curve, soft_iou
+from castnet_ros.evaluation.targets import MIN_TRAVEL_M, Moment
+from castnet_ros.features.sweeps import Sweeps
+from castnet_ros.scene.cloud import Cloud
+from castnet_ros.scene.geometry import Array, norm
+from castnet_ros.scene.grid import Grid, Occupancy
+from castnet_ros.scene.prediction import Prediction
+from castnet_ros.scene.scene import FUTURE_S, Scene
+
+_PERIOD_S = 1.0
+_DENSE_FRAMES, _THEN_EVERY = 300, 10  # so that a long evaluation is not all occupancy
+_LEVELS = 400
+_STILL_MARGIN_M = 3.0
+
+
+def _boxes(scene: Scene, future: Array, grid: Grid) -> Array:
+    """Mask (T, rows, columns) of the cells under objects that follow (N, T, 2) paths."""
+    exact = np.zeros((len(scene), 1, future.shape[1], 3))
+    return draw_paths(scene, future[:, None], np.ones((len(scene), 1)), exact, grid).max(axis=0) > 0.5
+
+
+class OccupancyScores:
+    """Each source's sums by step. Cells about still objects, and about tracks that end early, are not judged."""
+
+    def __init__(self, occupier: Occupier) -> None:
+        self._occupier, self._time_s, self._chances = occupier, -math.inf, 0
+        self._counts: dict[str, Any] = defaultdict(float)  # each (T, 2, levels): of free and of taken cells
+        self._sums: dict[str, Any] = defaultdict(float)  # each (T, 2): of the chances given to them
+        self.frames = 0
+
+    def start(self) -> None:
+        """Begin a recording."""
+        self._occupier.sweeps, self._time_s = Sweeps(), -math.inf
+
+    def add_cloud(self, cloud: Cloud) -> None:
+        """Take a sweep of the recording."""
+        self._occupier.sweeps.add(cloud)
+
+    def wants_frame(self, moment: Moment, shown: bool) -> bool:
+        """Whether a frame's occupancy is to be made: once a second, if it has targets or the player shows it."""
+        time_s = moment.view.scene.time_s
+        if not (shown or len(moment.targets)) or 0 <= time_s - self._time_s < _PERIOD_S - 0.02:
+            return False
+        self._time_s, self._chances = time_s, self._chances + 1
+        return self._chances <= _DENSE_FRAMES or self._chances % _THEN_EVERY == 0
+
+    def add(self, moment: Moment, prediction: Prediction, coasting: Prediction) -> Occupancy:
+        """Score a frame from its prediction and that of constant velocity. Gives what would be published."""
+        scene, future = prediction.scene, moment.future
+        grid, raster = self._occupier.inputs(scene, moment.view.index)
+        sources = self._occupier.sources(prediction, grid, raster) | {
+            "constant_velocity": draw_prediction(coasting, grid)
+        }
+        if not len(moment.targets):
+            return sources[self._occupier.source]
+        steps, lost = future.shape[1], np.isnan(future[..., 0])
+        moving = np.nan_to_num(norm(future - scene.xy[:, None])).max(axis=1) > MIN_TRAVEL_M
+        taken = _boxes(scene.select(moving), future[moving], grid)
+        still = replace(scene, size=scene.size + _STILL_MARGIN_M).select(~moving)
+        unjudged = _boxes(still, still.xy[:, None].repeat(steps, axis=1), grid)
+        for each in (prediction, coasting):
+            xy = np.where(lost[:, None, :, None], each.xy[:, :, :steps], np.nan)
+            unjudged |= draw_paths(scene, xy, each.probability, each.covariance[:, :, :steps], grid).max(axis=0) > 0.003
+        slots = (2 * np.arange(steps)[:, None, None] + taken)[judged := taken | ~unjudged]
+        for name, source in sources.items():
+            chance = np.minimum(source.probability[:, :steps].sum(axis=0), 1)[judged]
+            levels = (np.sqrt(chance) * (_LEVELS - 1)).astype(np.int64)
+            self._counts[name] += np.bincount(slots * _LEVELS + levels, minlength=steps * 2 * _LEVELS).reshape(
+                steps, 2, -1
+            )
+            self._sums[name] += np.bincount(slots, chance, steps * 2).reshape(steps, 2)
+        self.frames += 1
+        return sources[self._occupier.source]
+
+    def summary(self) -> dict[str, Any] | None:
+        """AUC and soft IoU by source and horizon; None if no moving road user was on a grid."""
+        results = {
+            name: {
+                f"{time_s:.1f}": {"auc": area_under_curve(*own), "softIoU": soft_iou(sums[0], sums[1], own[1].sum())}
+                for time_s, own, sums in zip(FUTURE_S, counts, self._sums[name], strict=False)
+                if own[1].any()
+            }
+            for name, counts in self._counts.items()
+        }
+        return (
+            {"published": self._occupier.source, "frames": self.frames, "results": results}
+            if any(results.values())
+            else None
+        )

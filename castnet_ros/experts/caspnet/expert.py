@@ -1,0 +1,84 @@
+"""Runs CASPNet++: its agent decoder as an expert, and its scene decoder for occupancy."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from castnet_ros.experts.caspnet.network import CaspNet, scene_input
+from castnet_ros.experts.expert import View
+from castnet_ros.experts.networks.base import STEPS, Batch
+from castnet_ros.experts.networks.catalogue import build, load_weights
+from castnet_ros.features.grids import environment, grid_around, objects_on
+from castnet_ros.formats.bundle import Part
+from castnet_ros.scene.geometry import Array, unit
+from castnet_ros.scene.grid import Grid, Occupancy
+from castnet_ros.scene.prediction import Modes
+from castnet_ros.scene.scene import Scene
+
+_MAX_GRIDS = 4
+_MIN_REACH_M = 15.0
+
+
+class Casp:
+    """The expert `caspnet`."""
+
+    def __init__(self, part: Part, device: torch.device) -> None:
+        source = "the bundle's caspnet"
+        self.network = load_weights(build(CaspNet, part.config, source), part.weights, source).to(device)
+        self.shape, self._device = self.network.shape, device
+
+    def _tensors(self, arrays: dict[str, Array]) -> Batch:
+        return {name: torch.from_numpy(values).to(self._device) for name, values in arrays.items()}
+
+    def _grids(self, view: View) -> tuple[list[Grid], Array]:
+        """The scene's grid, and a few more for objects that are off it or leave it. Also each object's grid."""
+        objects = view.objects
+        reach = np.stack(
+            [objects.xy, objects.xy + np.maximum(5 * objects.speed, _MIN_REACH_M)[:, None] * unit(view.course)]
+        )
+        grids = [grid_around(view.scene, self.shape)]
+        numbers = np.where(self.shape.holds(grids[0].local(reach)).all(axis=0), 0, -1)
+        while (numbers < 0).any() and len(grids) < _MAX_GRIDS:
+            row = int(np.where(numbers < 0, objects.speed, -1).argmax())
+            grids.append(Grid(self.shape, objects.xy[row], float(view.course[row])))
+            numbers[self.shape.holds(grids[-1].local(reach)).all(axis=0) & (numbers < 0)] = numbers[row] = (
+                len(grids) - 1
+            )
+        return grids, np.maximum(numbers, 0)  # the rest are predicted from their own history
+
+    @torch.inference_mode()
+    def predict(self, view: View, modes: int) -> Modes:
+        scene, (grids, numbers) = view.scene, self._grids(view)
+        each = [objects_on(scene, grid) for grid in grids]
+        objects = {name: np.concatenate([part[name] for part in each]) for name in each[0]}
+        raster, sample = (
+            np.stack([environment(scene, view.index, grid) for grid in grids]),
+            np.arange(len(grids)).repeat(len(scene)),
+        )
+        batch, order = (
+            self._tensors(scene_input(raster, objects, sample, self.shape)),
+            np.argsort(numbers, kind="stable"),
+        )
+        agents = {
+            name: values[(numbers * len(scene) + view.rows)[order]]
+            for name, values in (objects | {"sample": sample}).items()
+        }
+        decoder = self.network.agents
+        found = decoder.trajectories(decoder(self.network.encoder(batch), batch["raster"], self._tensors(agents)))
+        return Modes(
+            *(
+                each.cpu().numpy()[order.argsort()]
+                for each in (found.xy, found.logits.softmax(dim=1), found.covariance())
+            )
+        )
+
+    @torch.inference_mode()
+    def occupancy(self, scene: Scene, grid: Grid, raster: Array) -> Occupancy:
+        """The scene decoder's answer, on a grid with its `environment`."""
+        batch = self._tensors(scene_input(raster[None], objects_on(scene, grid), np.zeros(len(scene)), self.shape))
+        steps, decoder = torch.arange(STEPS, device=self._device)[None], self.network.scene
+        probability, motion = decoder.outputs(decoder(self.network.encoder(batch), batch, steps), steps)
+        return Occupancy(
+            grid, probability[0].transpose(0, 1).cpu().numpy(), motion[0].permute(0, 2, 3, 1).cpu().numpy()
+        )

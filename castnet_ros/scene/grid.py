@@ -1,0 +1,74 @@
+"""Bird's-eye grids: where one lies, and the occupancy that is predicted on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from castnet_ros.scene.frame import ObjectClass
+from castnet_ros.scene.geometry import Array, rotate
+
+LAYERS = ("ego", "vehicle", "cyclist", "pedestrian")
+_SMALL_M = 1.3
+
+
+@dataclass(frozen=True)
+class GridShape:
+    """Rows run ahead and columns to the left, with the origin `behind` rows in and amid the columns."""
+
+    rows: int = 152
+    columns: int = 96
+    behind: int = 30
+    cell_m: float = 1.0
+
+    @property
+    def corner(self) -> Array:
+        """The outer corner (2,) of row 0, column 0, in the grid's own frame."""
+        return -self.cell_m * np.array([self.behind, self.columns / 2])
+
+    def cells(self, xy: Array) -> Array:
+        """Fractional rows and columns (..., 2) of points in the grid's own frame."""
+        return (xy - self.corner) / self.cell_m
+
+    def holds(self, xy: Array) -> Array:
+        """Mask of the (..., 2) points, in the grid's own frame, that lie on it."""
+        row, column = np.moveaxis(self.cells(xy), -1, 0)
+        return np.asarray((row >= 0) & (row < self.rows) & (column >= 0) & (column < self.columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A grid's place in the fixed frame."""
+
+    shape: GridShape
+    origin: Array  # (2,) m
+    yaw: float
+
+    def local(self, xy: Array) -> Array:
+        """Points (..., 2) of the fixed frame in the grid's own."""
+        return rotate(xy - self.origin, np.array(-self.yaw))
+
+    def world(self, xy: Array) -> Array:
+        """The inverse of `local`."""
+        return rotate(xy, np.array(self.yaw)) + self.origin
+
+
+@dataclass(frozen=True, eq=False)
+class Occupancy:
+    """How likely each cell is to be taken, by each of `LAYERS`, 0.5 s to 6 s ahead."""
+
+    grid: Grid
+    probability: Array  # (4, 12, rows, columns)
+    motion: Array | None = None  # (12, rows, columns, 4): the way to the occupant's centre, m, and its velocity, m/s
+
+    @property
+    def others(self) -> Array:
+        """The probability (12, rows, columns) that anyone but the ego takes a cell."""
+        return np.minimum(self.probability[1:].sum(axis=0), 1)
+
+
+def layer_of(object_class: Array, length_m: Array, is_ego: Array) -> Array:
+    """Each object's number among `LAYERS`. An unknown one counts by its size."""
+    on_foot = (object_class == ObjectClass.PEDESTRIAN) | ((object_class == ObjectClass.UNKNOWN) & (length_m < _SMALL_M))
+    return np.select([is_ego > 0, on_foot, object_class == ObjectClass.BICYCLE], [0, 3, 2], 1)

@@ -1,0 +1,31 @@
+"""Trains CASPNet++, both decoders together."""
+
+from __future__ import annotations
+
+import torch
+
+from castnet_ros.experts.caspnet.network import CaspNet
+from castnet_ros.experts.networks.catalogue import build, load_weights, weights_of
+from castnet_ros.formats.bundle import Part
+from castnet_ros.training.loop import Task, fit
+from castnet_ros.training.networks import Job
+from castnet_ros.training.recipe import Plan
+from castnet_ros.training.scenes import scene_batches
+
+
+def train_caspnet(name: str, plan: Plan, start: Part | None, job: Job) -> Part:
+    """Train on a job whose samples are scenes, from scratch or from a bundle's part."""
+    torch.manual_seed(job.seed)
+    config = start.config if start else plan.config
+    network = build(CaspNet, config, f"the recipe's {name}")
+    if start:
+        load_weights(network, start.weights, f"the bundle's {name}")
+    draw, identity = (
+        scene_batches(job.pools, network.shape, network.stride),
+        job.identity(config, start.weights if start else {}),
+    )
+    task = Task(name, network.to(job.device), draw, network.loss, identity)
+    cpu_s = fit(task, plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
+    return Part(
+        config, weights_of(network), {"samples_seen": plan.schedule.steps * plan.schedule.batch, "cpu_s": round(cpu_s)}
+    )

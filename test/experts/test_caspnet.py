@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+import torch
+from made import bend, last_prediction, steady, ticks, view_after
+from torch.nn import functional
+
+from castnet_ros import Predictor
+from castnet_ros.ensemble.occupancy import Occupier
+from castnet_ros.experts.caspnet.layers import DeformableConvolution
+from castnet_ros.experts.caspnet.network import CaspNet
+from castnet_ros.experts.caspnet.scene_decoder import focal_loss
+from castnet_ros.scene.scene import FUTURE_S
+from castnet_ros.settings import Settings
+from castnet_ros.training.scenes import SceneSampling, scene_batch
+from castnet_ros.training.simulation.sensors import sweeps_of
+
+FRAMES = steady(ticks(2), [[-120, 0], [-100, 0], [-85, -5]], [[8, 0], [8, 0], [0, 0]], is_ego=[1, 0, 0])
+
+
+def test_the_focal_loss_has_its_worked_values():
+    loss = focal_loss(torch.tensor([0.8, 0.3, 0.3]).logit(), torch.tensor([1, 0.5, 0]))
+    assert np.allclose(
+        loss, [-0.5 * 0.2**2 * np.log(0.8), -0.5 * 0.5**4 * 0.09 * np.log(0.7), -0.5 * 0.09 * np.log(0.7)]
+    )
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_a_deformable_convolution_with_whole_offsets_is_a_plain_one(shift):
+    layer, x = DeformableConvolution(3, 4), torch.randn(2, 3, 6, 5, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        layer.offsets.weight.zero_()
+        layer.offsets.bias[::2] = shift / 2
+        plain = functional.conv2d(functional.pad(x, (1, 1, 1, 2)), layer.mix.weight.view(4, 3, 3, 3), layer.mix.bias)
+        assert torch.allclose(layer(x), plain[:, :, shift : 6 + shift], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "config", [{}, {"deformable": False, "bifpn": False}, {"stride": 1, "widths": [16, 32, 64, 128], "width": 64}]
+)
+def test_every_parameter_is_trained_at_each_size(config):
+    torch.manual_seed(0)
+    view, rng, network = view_after(FRAMES, bend()), np.random.default_rng(0), CaspNet(**config)
+    future = view.scene.xy[:, None] + view.scene.velocity[:, None] * FUTURE_S[:, None]
+    samples = SceneSampling(sensors=True).samples(view.scene, view.index, future, rng)
+    network.loss(scene_batch(samples, network.shape, network.stride, rng, missed=0)).backward()
+    assert [
+        name for name, each in network.named_parameters() if each.grad is None or not each.grad.isfinite().all()
+    ] == []
+
+
+def test_objects_far_off_the_grid_still_get_paths():
+    frames = steady(ticks(2), [[900 * n, 0] for n in range(7)], [[10, 0]] * 7, is_ego=[1] + [0] * 6)
+    prediction = last_prediction(Predictor(expert="caspnet"), frames)
+    assert np.abs(prediction.xy[:, 0, 3] - prediction.scene.xy - [20, 0]).max() < 5
+
+
+@pytest.mark.parametrize("models", ["open", "research"])
+def test_every_source_has_the_car_where_it_will_be(models):
+    predictor, occupier = Predictor(models=models), Occupier(Settings.load(models=models))
+    predictor.set_map(bend())
+    prediction = last_prediction(predictor, FRAMES)
+    sources = occupier.sources(prediction, *occupier.inputs(prediction.scene, predictor._index))
+    assert list(sources) == ["blend", "network", "trajectories"]
+    for name, occupancy in sources.items():
+        in_a_second = occupancy.others[1]
+        assert in_a_second[58, 47:49].min() > 0.5, name  # the car ahead
+        assert in_a_second[49, 42:44].min() > 0.5, name  # the parked one
+        assert in_a_second[38, 48] < 0.2 < occupancy.probability[0, 1, 38, 48], name  # the ego
+    assert np.allclose(sources["network"].motion[1, 58, 48, 2:], [8, 0], atol=3)
+
+
+def test_lidar_shows_the_network_a_car_that_the_tracker_misses():
+    starts, velocities = [[-100, 0], [-88, 0]], [[0, 0], [0, 0]]
+    whole = view_after(steady(ticks(2), starts, velocities, is_ego=[1, 0]), bend())
+    tracked, occupier, chances = whole.scene.select([0]), Occupier(Settings.load()), []
+    for clouds in ([], sweeps_of(whole.scene, whole.index, np.random.default_rng(1))):
+        for cloud in clouds:
+            occupier.sweeps.add(cloud)
+        chances.append(
+            occupier.network.occupancy(tracked, *occupier.inputs(tracked, whole.index)).others[1, 40:44, 47:49].mean()
+        )
+    assert chances[1] > max(3 * chances[0], 0.1)

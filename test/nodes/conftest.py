@@ -1,0 +1,11 @@
+import pytest
+from peer import Peer
+
+from castnet_ros.nodes.ros import running
+
+
+@pytest.fixture
+def peer():
+    with running([]):
+        yield (peer := Peer())
+        peer.node.destroy_node()
