@@ -13,7 +13,7 @@ from castnet_ros import __version__
 from castnet_ros.errors import CastnetError
 
 # Each is a module here with `configure` and `run`. They import what is heavy inside `run`.
-COMMANDS = ("predict", "evaluate", "convert", "run", "replay", "simulate", "train", "ablate")
+COMMANDS = ("predict", "evaluate", "convert", "run", "replay", "simulate", "train", "ablate", "benchmark")
 _WITH_ROS = ("run", "replay")
 
 

@@ -39,11 +39,11 @@ class Forecaster:
         self.weights = {settings.expert: 1.0} if settings.expert else PROFILES[settings.profile]
         self.bundle = read_bundle(settings.models) if LEARNED.keys() & self.weights else None
         self.is_gated = any(LEARNED[name][1] for name in self.weights if name in LEARNED)
-        self._experts = [make_expert(name, self.bundle, settings.device) for name in self.weights]
+        self.experts = {name: make_expert(name, self.bundle, settings.device) for name in self.weights}
 
-    def _modes(self, view: View) -> Modes:
-        settings = self.settings
-        proposals = [_finite(expert.predict(view, settings.modes), view) for expert in self._experts]
+    def reduce(self, proposals: list[Modes], view: View) -> Modes:
+        """The ranked modes that the experts' proposals make."""
+        settings, proposals = self.settings, [_finite(each, view) for each in proposals]
         if settings.expert in _AS_THEY_ARE:
             return proposals[0]
         modes, road_weights = Modes.pooled(proposals, list(self.weights.values())), np.ones(1)
@@ -59,7 +59,7 @@ class Forecaster:
             return Prediction(
                 view.objects, np.zeros((*shape, 2)), np.zeros(shape[:2]), np.zeros((*shape, 3)), view.context, left_out
             )
-        modes = self._modes(view)
+        modes = self.reduce([expert.predict(view, self.settings.modes) for expert in self.experts.values()], view)
         xy = to_world(modes.xy, view.objects.xy, view.course)
         covariance = rotate_covariance(modes.covariance.astype(np.float64), view.course)
         return Prediction(view.objects, xy, modes.probability, covariance, view.context, left_out)

@@ -72,12 +72,16 @@ class Gate:
         """Whether a frame at this time should be scored."""
         return not 0 <= time_s - self._time_s < PERIOD_S - _TOLERANCE_S
 
-    def update(self, time_s: float, signals: Array) -> None:
-        """Score the context signals (5, 9) of a frame."""
+    def scores(self, time_s: float, signals: Array) -> tuple[Array, str]:
+        """The unsmoothed scores (C,) of a frame's signals (5, 9), and why the camera has no part in them, if so."""
         with torch.inference_mode():
             logits = self._network(torch.from_numpy(signals)[None])[0].numpy()
         evidence, fault = self._camera.evidence(time_s) if self._camera else (None, self._no_camera)
-        scores = expit(logits if evidence is None else logits + self._settings.camera_weight * evidence)
+        return expit(logits if evidence is None else logits + self._settings.camera_weight * evidence), fault
+
+    def update(self, time_s: float, signals: Array) -> None:
+        """Score a frame, and choose the branches."""
+        scores, fault = self.scores(time_s, signals)
         running = np.isin(self._names, self.context.active) & (time_s > self._time_s)
         self._updates = self._updates + 1 if running.any() else 1
         if running.any():  # a plain mean at first, so that the first guess does not linger
@@ -89,6 +93,6 @@ class Gate:
         self.context = Context(
             scores=dict(zip(self._names, scores.tolist(), strict=True)),
             active=tuple(self._names[number] for number in select(scores, running, self._settings)),
-            uses_camera=evidence is not None,
-            reason=f"tracks and map: {fault}" if evidence is None else "camera, tracks and map",
+            uses_camera=not fault,
+            reason=f"tracks and map: {fault}" if fault else "camera, tracks and map",
         )

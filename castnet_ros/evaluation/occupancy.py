@@ -31,13 +31,60 @@ def _boxes(scene: Scene, future: Array, grid: Grid) -> Array:
     return draw_paths(scene, future[:, None], np.ones((len(scene), 1)), exact, grid).max(axis=0) > 0.5
 
 
+def judge(future: Array, prediction: Prediction, coasting: Prediction, grid: Grid) -> tuple[Array, Array]:
+    """Masks (T, rows, columns) of the cells that moving objects take, and of those that are judged.
+
+    Cells about still objects are not, nor those where a track that ends early was predicted to go.
+    """
+    scene = prediction.scene
+    steps, lost = future.shape[1], np.isnan(future[..., 0])
+    moving = np.nan_to_num(norm(future - scene.xy[:, None])).max(axis=1) > MIN_TRAVEL_M
+    taken = _boxes(scene.select(moving), future[moving], grid)
+    still = replace(scene, size=scene.size + _STILL_MARGIN_M).select(~moving)
+    unjudged = _boxes(still, still.xy[:, None].repeat(steps, axis=1), grid)
+    for each in (prediction, coasting):
+        xy = np.where(lost[:, None, :, None], each.xy[:, :, :steps], np.nan)
+        unjudged |= draw_paths(scene, xy, each.probability, each.covariance[:, :, :steps], grid).max(axis=0) > 0.003
+    return taken, taken | ~unjudged
+
+
+class CellTally:
+    """Each source's sums by step."""
+
+    def __init__(self) -> None:
+        self._counts: dict[str, Any] = defaultdict(float)  # each (T, 2, levels): of free and of taken cells
+        self._sums: dict[str, Any] = defaultdict(float)  # each (T, 2): of the chances given to them
+
+    def add(self, sources: dict[str, Occupancy], taken: Array, judged: Array) -> None:
+        """Add a frame."""
+        steps = len(taken)
+        slots = (2 * np.arange(steps)[:, None, None] + taken)[judged]
+        for name, source in sources.items():
+            chance = np.minimum(source.probability[:, :steps].sum(axis=0), 1)[judged]
+            levels = (np.sqrt(chance) * (_LEVELS - 1)).astype(np.int64)
+            self._counts[name] += np.bincount(slots * _LEVELS + levels, minlength=steps * 2 * _LEVELS).reshape(
+                steps, 2, -1
+            )
+            self._sums[name] += np.bincount(slots, chance, steps * 2).reshape(steps, 2)
+
+    def results(self) -> dict[str, dict[str, dict[str, float]]]:
+        """AUC and soft IoU by source and horizon."""
+        return {
+            name: {
+                f"{time_s:.1f}": {"auc": area_under_curve(*own), "softIoU": soft_iou(sums[0], sums[1], own[1].sum())}
+                for time_s, own, sums in zip(FUTURE_S, counts, self._sums[name], strict=False)
+                if own[1].any()
+            }
+            for name, counts in self._counts.items()
+        }
+
+
 class OccupancyScores:
-    """Each source's sums by step. Cells about still objects, and about tracks that end early, are not judged."""
+    """Makes and scores the occupancy of some of an evaluation's frames."""
 
     def __init__(self, occupier: Occupier) -> None:
         self._occupier, self._time_s, self._chances = occupier, -math.inf, 0
-        self._counts: dict[str, Any] = defaultdict(float)  # each (T, 2, levels): of free and of taken cells
-        self._sums: dict[str, Any] = defaultdict(float)  # each (T, 2): of the chances given to them
+        self._tally = CellTally()
         self.frames = 0
 
     def start(self) -> None:
@@ -65,35 +112,13 @@ class OccupancyScores:
         }
         if not len(moment.targets):
             return sources[self._occupier.source]
-        steps, lost = future.shape[1], np.isnan(future[..., 0])
-        moving = np.nan_to_num(norm(future - scene.xy[:, None])).max(axis=1) > MIN_TRAVEL_M
-        taken = _boxes(scene.select(moving), future[moving], grid)
-        still = replace(scene, size=scene.size + _STILL_MARGIN_M).select(~moving)
-        unjudged = _boxes(still, still.xy[:, None].repeat(steps, axis=1), grid)
-        for each in (prediction, coasting):
-            xy = np.where(lost[:, None, :, None], each.xy[:, :, :steps], np.nan)
-            unjudged |= draw_paths(scene, xy, each.probability, each.covariance[:, :, :steps], grid).max(axis=0) > 0.003
-        slots = (2 * np.arange(steps)[:, None, None] + taken)[judged := taken | ~unjudged]
-        for name, source in sources.items():
-            chance = np.minimum(source.probability[:, :steps].sum(axis=0), 1)[judged]
-            levels = (np.sqrt(chance) * (_LEVELS - 1)).astype(np.int64)
-            self._counts[name] += np.bincount(slots * _LEVELS + levels, minlength=steps * 2 * _LEVELS).reshape(
-                steps, 2, -1
-            )
-            self._sums[name] += np.bincount(slots, chance, steps * 2).reshape(steps, 2)
+        self._tally.add(sources, *judge(future, prediction, coasting, grid))
         self.frames += 1
         return sources[self._occupier.source]
 
     def summary(self) -> dict[str, Any] | None:
         """AUC and soft IoU by source and horizon; None if no moving road user was on a grid."""
-        results = {
-            name: {
-                f"{time_s:.1f}": {"auc": area_under_curve(*own), "softIoU": soft_iou(sums[0], sums[1], own[1].sum())}
-                for time_s, own, sums in zip(FUTURE_S, counts, self._sums[name], strict=False)
-                if own[1].any()
-            }
-            for name, counts in self._counts.items()
-        }
+        results = self._tally.results()
         return (
             {"published": self._occupier.source, "frames": self.frames, "results": results}
             if any(results.values())

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from castnet_ros.experts.constant_velocity import drift_covariance
 from castnet_ros.experts.expert import View
 from castnet_ros.features.lane_graph import ROUTES
-from castnet_ros.scene.frame import ObjectClass
-from castnet_ros.scene.geometry import Array, bearing, norm, to_local, unit, wrap
+from castnet_ros.scene.frame import ObjectClass, is_motor_vehicle
+from castnet_ros.scene.geometry import Array, bearing, cross, norm, to_local, unit, wrap
 from castnet_ros.scene.prediction import Modes
 from castnet_ros.scene.scene import FUTURE_S, MOVING_MPS, STEP_S
 
@@ -19,6 +21,11 @@ _STANDING_ODDS = np.array([0.97, 0.0, 0.02, 0.0, 0.01]) + 1e-4
 # Without lanes: how far the heading turns over the first 20 m, and how likely that is.
 _TURNS_RAD = np.array([0.0, 0.12, -0.12, 0.9, -0.9, 0.0])
 _TURN_ODDS = np.array([0.72, 0.08, 0.08, 0.06, 0.06, 1e-4])
+_MIN_PATHS = 12
+_LOOK_STEP_M, _LOOK_POINTS = 8.0, 13
+_BLOCKING_M = 0.9  # from the centre line
+_STANDSTILL_GAP_M = 1.5
+_HARD_BRAKING_MPS2 = 5.0
 _FADE_S = 1.5
 _SECOND_AGO = -11
 
@@ -34,6 +41,23 @@ def _distances(view: View, on_foot: Array) -> Array:
     return np.cumsum(np.maximum(usual[:, None] + paces, 0), axis=2) * STEP_S
 
 
+def _room_m(view: View) -> Array:
+    """How far (N,) each vehicle can go in its lane before it is behind one that stands; infinite for a clear lane."""
+    scene, objects = view.scene, view.objects
+    stands = np.flatnonzero(is_motor_vehicle(scene.object_class) & (scene.speed < MOVING_MPS / 2) & (scene.age_s > 0.5))
+    marks = np.broadcast_to(_LOOK_STEP_M * np.arange(_LOOK_POINTS), (len(objects), _LOOK_POINTS))
+    route = view.index.lanes.routes(objects.xy, view.course, marks, count=1)
+    line = to_local(route.xy[:, 0], objects.xy, view.course)
+    others = to_local(np.broadcast_to(scene.xy[stands], (len(objects), len(stands), 2)), objects.xy, view.course)
+    rows, number = np.arange(len(objects))[:, None], np.clip(norm(others) // _LOOK_STEP_M, 0, _LOOK_POINTS - 2).astype(int)
+    aside_m = cross(line[rows, number + 1] - line[rows, number], others - line[rows, number]) / _LOOK_STEP_M
+    ahead = route.valid & (np.abs(aside_m) < _BLOCKING_M) & (others[..., 0] > 2) & (norm(others) < marks[:, -1:])
+    gaps_m = norm(others) - (objects.size[:, :1] + scene.size[stands, 0]) / 2 - _STANDSTILL_GAP_M
+    room_m = np.where(ahead, gaps_m, np.inf).min(axis=1, initial=np.inf)
+    can_stop = room_m > objects.speed**2 / (2 * _HARD_BRAKING_MPS2)  # one that cannot, means to pass
+    return np.where(can_stop & is_motor_vehicle(objects.object_class), room_m, np.inf)
+
+
 def _fan(view: View, distances: Array, on_foot: Array) -> Array:
     """Paths (N, 6, 5, 12, 2) that turn by each of `_TURNS_RAD`."""
     speed, steps = norm(view.velocity), np.diff(distances, prepend=0, axis=2)
@@ -44,12 +68,14 @@ def _fan(view: View, distances: Array, on_foot: Array) -> Array:
 
 
 class LaneFollowing:
-    """Thirty weighted paths. Pedestrians, reversing vehicles and those off the lanes keep to none."""
+    """The likeliest of thirty paths. Pedestrians, reversing vehicles and those off the lanes keep to none."""
 
     def predict(self, view: View, modes: int) -> Modes:
         objects, count, speed = view.objects, len(view.rows), norm(view.velocity)
         on_foot = objects.object_class == ObjectClass.PEDESTRIAN
         distances = _distances(view, on_foot)
+        # The paces that gain no speed end behind a standing vehicle. The others allow for it driving off.
+        distances /= (1 + (distances / _room_m(view)[:, None, None]) ** 3 * (_ACCELERATIONS_MPS2 <= 0)[:, None]) ** (1 / 3)
         probes = np.concatenate([np.broadcast_to([0.0, 4.0, 25.0], (count, 3)), distances.reshape(count, -1)], axis=1)
         routes = view.index.lanes.routes(objects.xy, view.course, probes)
         points = to_local(routes.xy, objects.xy, view.course)
@@ -70,5 +96,6 @@ class LaneFollowing:
         paces = np.where(speed[:, None] > MOVING_MPS / 2, _PACE_ODDS, _STANDING_ODDS)
         probability = (odds[..., None] * paces[:, None]).reshape(count, -1)
         xy = xy.reshape(count, -1, len(FUTURE_S), 2)
-        covariance = np.broadcast_to(drift_covariance(speed) / 6, (*xy.shape[:3], 3))
-        return Modes(xy, probability / probability.sum(axis=1, keepdims=True), covariance)
+        every = Modes(xy, probability, np.broadcast_to(drift_covariance(speed) / 6, (*xy.shape[:3], 3)))
+        kept = every.pick(np.argsort(-probability, axis=1, kind="stable")[:, : max(2 * modes, _MIN_PATHS)])
+        return replace(kept, probability=kept.probability / kept.probability.sum(axis=1, keepdims=True))

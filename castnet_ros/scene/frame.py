@@ -34,21 +34,22 @@ TYPICAL_SIZE_M = np.array(
 )
 
 _OTHER_NAMES = {
+    ObjectClass.UNKNOWN: "other static background construction riderless_bicycle hazard 9 10 11",
     ObjectClass.CAR: "vehicle van auto automobile taxi passenger suv parkedvehicle priorityvehicle",
     ObjectClass.TRUCK: "lorry construction_vehicle truck_bus",
     ObjectClass.BUS: "coach tram train",
     ObjectClass.MOTORCYCLE: "motorcyclist motorbike moped",
     ObjectClass.BICYCLE: "bike cyclist bicyclist",
-    ObjectClass.PEDESTRIAN: "person ped human walker animal pedestrian/bicycle",
+    ObjectClass.PEDESTRIAN: "person ped human walker animal 8 pedestrian/bicycle",
 }
 _BY_NAME = {kind.name.lower(): kind for kind in ObjectClass}
 _BY_NAME |= {str(kind.value): kind for kind in ObjectClass}
 _BY_NAME |= {name: kind for kind, names in _OTHER_NAMES.items() for name in names.split()}
 
 
-def class_named(name: str) -> ObjectClass:
-    """The class that a data set's word or an Autoware label stands for, else UNKNOWN."""
-    return _BY_NAME.get(name.strip().lower(), ObjectClass.UNKNOWN)
+def class_named(name: str) -> ObjectClass | None:
+    """The class that a data set's word or an Autoware label stands for; None for a word that is not known."""
+    return _BY_NAME.get(name.strip().lower().removesuffix(".0") or "unknown")
 
 
 def is_motor_vehicle(object_class: Array) -> Array:

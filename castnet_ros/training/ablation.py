@@ -10,7 +10,7 @@ from itertools import product
 import torch
 
 from castnet_ros.ensemble.gate_network import ENCODERS, POOLINGS
-from castnet_ros.evaluation.bench import Bench, Score
+from castnet_ros.evaluation.target_set import Score, TargetSet
 from castnet_ros.experts.learned import Learned
 from castnet_ros.experts.networks.base import GENERAL, Network
 from castnet_ros.experts.networks.catalogue import load_network
@@ -42,62 +42,62 @@ def _shorter(plan: Plan, share: float, config: dict[str, object]) -> Plan:
     return replace(plan, config=config, schedule=schedule, branches=None)
 
 
-def _branch_rows(network: Network, plan: Plan, bench: Bench, settings: Settings, job: Job) -> Iterator[Row]:
+def _branch_rows(network: Network, plan: Plan, targets: TargetSet, settings: Settings, job: Job) -> Iterator[Row]:
     expert = Learned(network, job.device, gated=True)
-    yield Row("One model", "the general branch (`transformer`)", bench.score(expert, settings, [GENERAL]))
+    yield Row("One model", "the general branch (`transformer`)", targets.score(expert, settings, [GENERAL]))
     control = copy.deepcopy(network)
     for seed, name in enumerate(("first", "second"), 1):
         train_branch("control", control, name, training_rows(job.pools), plan, replace(job, seed=job.seed + seed))
     control_expert = Learned(control, job.device, gated=True)
-    yield Row("One model", "a branch tuned as long on all contexts", bench.score(control_expert, settings, ["first"]))
-    yield Row("One model", "two such branches, fused", bench.score(control_expert, settings, ["first", "second"]))
+    yield Row("One model", "a branch tuned as long on all contexts", targets.score(control_expert, settings, ["first"]))
+    yield Row("One model", "two such branches, fused", targets.score(control_expert, settings, ["first", "second"]))
     for name in (name for name in network.branches if name != GENERAL):
-        yield Row("One branch for all", name, bench.score(expert, settings, [name]))
+        yield Row("One branch for all", name, targets.score(expert, settings, [name]))
     for count in (1, 2, 3):
         yield Row(
             "Selection",
             f"top-{count}",
-            bench.score(expert, replace(settings, gate_selection="top_k", gate_top_k=count)),
+            targets.score(expert, replace(settings, gate_selection="top_k", gate_top_k=count)),
         )
-    yield Row("Selection", "binary", bench.score(expert, replace(settings, gate_selection="binary")))
+    yield Row("Selection", "binary", targets.score(expert, replace(settings, gate_selection="binary")))
 
 
-def _fusion_rows(name: str, expert: Learned, bench: Bench, settings: Settings) -> Iterator[Row]:
+def _fusion_rows(name: str, expert: Learned, targets: TargetSet, settings: Settings) -> Iterator[Row]:
     for method in CHOICES["fusion"]:
-        yield Row(f"Fusion, `{name}`", method, bench.score(expert, replace(settings, fusion=method)))
+        yield Row(f"Fusion, `{name}`", method, targets.score(expert, replace(settings, fusion=method)))
     for variant, weight in (("no map filter", 1.0), ("map filter that discards", 0.0)):
         yield Row(
             f"Fusion, `{name}`",
             f"{settings.fusion}, {variant}",
-            bench.score(expert, replace(settings, off_road_weight=weight)),
+            targets.score(expert, replace(settings, off_road_weight=weight)),
         )
 
 
-def _raster_rows(bundle: Bundle, plan: Plan, bench: Bench, settings: Settings, job: Job) -> Iterator[Row]:
+def _raster_rows(bundle: Bundle, plan: Plan, targets: TargetSet, settings: Settings, job: Job) -> Iterator[Row]:
     part = bundle.parts["castnet_cn"]
     shipped = load_network("castnet_cn", part)
-    yield from _fusion_rows("castnet_cn", Learned(shipped, job.device, gated=True), bench, settings)
-    yield Row("Split, `castnet_cn`", "no branches", bench.score(Learned(shipped, job.device, gated=False), settings))
+    yield from _fusion_rows("castnet_cn", Learned(shipped, job.device, gated=True), targets, settings)
+    yield Row("Split, `castnet_cn`", "no branches", targets.score(Learned(shipped, job.device, gated=False), settings))
     for split in SPLITS:
         network = with_split(shipped, split).to(job.device)
         train_branches(f"split_{split}", network, plan, job)
         yield Row(
-            "Split, `castnet_cn`", f"after {split}", bench.score(Learned(network, job.device, gated=True), settings)
+            "Split, `castnet_cn`", f"after {split}", targets.score(Learned(network, job.device, gated=True), settings)
         )
     for head, paths in (("mtp", 16), ("covernet", 600)):
         own = _shorter(plan, _HEAD_SHARE, part.config | {"head": head, "paths": paths})
         network = load_network("castnet_cn", train_network(f"head_{head}", own, None, job, "castnet_cn"))
-        yield Row("Head, from scratch", head, bench.score(Learned(network, job.device, gated=False), settings))
+        yield Row("Head, from scratch", head, targets.score(Learned(network, job.device, gated=False), settings))
 
 
-def ablate(bundle: Bundle, recipe: Recipe, bench: Bench, settings: Settings, job: Job) -> Iterator[Row]:
+def ablate(bundle: Bundle, recipe: Recipe, targets: TargetSet, settings: Settings, job: Job) -> Iterator[Row]:
     """The rows of the study, for a bundle that the recipe made."""
     torch.manual_seed(job.seed)
     job = replace(job, checkpoints=job.checkpoints / "ablation")
     network = load_network("transformer", bundle.parts["transformer"]).to(job.device)
-    yield from _branch_rows(network, recipe.parts["transformer"], bench, settings, job)
-    yield from _fusion_rows("castnet", Learned(network, job.device, gated=True), bench, settings)
-    yield from _raster_rows(bundle, recipe.parts["castnet_cn"], bench, settings, job)
+    yield from _branch_rows(network, recipe.parts["transformer"], targets, settings, job)
+    yield from _fusion_rows("castnet", Learned(network, job.device, gated=True), targets, settings)
+    yield from _raster_rows(bundle, recipe.parts["castnet_cn"], targets, settings, job)
     for encoder, lstm, pooling in product(ENCODERS, (False, True), POOLINGS):
         plan = _shorter(recipe.parts["gate"], _GATE_SHARE, {"encoder": encoder, "lstm": lstm, "pooling": pooling})
         part = train_gate(f"gate_{encoder}_{lstm}_{pooling}", plan, None, job)

@@ -88,3 +88,9 @@ def test_the_real_bags_give_predictions_and_a_report(castnet, tmp_path, bag):
     assert {len(name) for name in ids - {"ego"}} == {32}
     assert castnet("evaluate", DATA / "bags" / bag, "--out", tmp_path, "--every", 1)[0] == 0
     assert (tmp_path / "report.html").stat().st_size > 10_000
+
+
+def test_the_benchmark_names_each_stage(castnet):
+    status, text = castnet("benchmark", "--objects", 3, "--frames", 1)
+    assert status == 0
+    assert all(stage in text for stage in ("gate", "castnet: branches", "fusion", "scene decoder", "peak memory"))

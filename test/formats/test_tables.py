@@ -58,6 +58,12 @@ def test_a_damaged_table_reads_or_is_refused(tmp_path_factory, place, text):
         assert "tracks.csv" in str(error)
 
 
+def test_a_strange_class_is_named_in_a_warning(tmp_path, caplog):
+    (tmp_path / "tracks.csv").write_text("time_s,track_id,x,y,class\n0,a,0,0,Pkw\n0,b,9,0,7.0\n0,c,0,9,\n")
+    assert [kind for _, _, kind in rows_of(tmp_path)[0][1]] == [0, 7, 0]
+    assert "'Pkw' counts as unknown" in caplog.text
+
+
 def test_ngsim_columns_are_feet_and_milliseconds(tmp_path):
     row = "{} 1 9 {} 10.0 {} 0 0 15.0 6.0 {} 40 0 2 0 0 0 0\n"
     (tmp_path / "i80.txt").write_text(row.format(5, 1113433136700, 104, 2) + row.format(9, 1113433136600, 100, 3))

@@ -138,3 +138,21 @@ def test_a_misspelt_recipe_is_refused(castnet, tmp_path):
         "train", "--recipe", recipe(tmp_path / "r.yaml", gate={"schedule": {"step": 3}}), "--out", tmp_path / "out"
     )
     assert status == 1 and "`step` is none of steps" in text
+
+
+def test_caspnet_trains_from_a_recipe_and_can_be_studied(castnet, drive, tmp_path):
+    plan = {"config": {"widths": [4, 4], "width": 4, "agent_width": 4}, "schedule": {"steps": 2, "batch": 2}}
+    plan["scenes"] = {"drive": {"every_s": 2, "sensors": True}}
+    file = tmp_path / "recipe.yaml"
+    file.write_text(yaml.safe_dump({"data": {"drive": {"inputs": [str(drive)]}}, "parts": {"caspnet": plan}}))
+    common = ["--recipe", file, "--work", tmp_path / "work"]
+    assert castnet("train", *common, "--out", tmp_path / "mine")[0] == 0
+    assert (
+        Predictor(models=tmp_path / "mine", expert="caspnet").predict(steady([0], [[0, 0]], [[5, 0]])[0]).xy.shape[1]
+        == 6
+    )
+    status, text = castnet(
+        "ablate", drive, *common, "--models", "open", "--study", "caspnet", "--every", 4, "--out", tmp_path / "study.md"
+    )
+    assert status == 0, text
+    assert "without BiFPN" in text and "hidden, ray-cast lidar" in text

@@ -110,7 +110,8 @@ def _occupancy(occupancy: dict[str, Any] | None) -> str:
     rows = ([name, *(f"{curve[time][key]:.3f}" for key in titles for time in shown)] for name, curve in curves.items())
     return (
         f'<section id="occupancy"><h2>Occupancy</h2><p class="small">Cells taken by moving road users, in '
-        f'{occupancy["frames"]:,} frames. Here higher is better.</p><div class="plots">{plots}</div>{_table(header, rows)}</section>'
+        f"{occupancy['frames']:,} frames. Here higher is better.</p>"
+        f'<div class="plots">{plots}</div>{_table(header, rows)}</section>'
     )
 
 

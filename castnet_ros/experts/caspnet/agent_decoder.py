@@ -153,7 +153,7 @@ class AgentDecoder(nn.Module):
         return self._paths(grids, (_middles(logits).flatten(0, 1)[cells] + offset) * grids.cell_m[:, None], logits)
 
     def loss(self, grids: AgentGrids, future: Tensor) -> Tensor:
-        """Cross-entropy of the true cells, L2 on offset and velocity there, and the error of the path to the true goal."""
+        """Cross-entropy of the true cells, L2 on their offset and velocity, and the error on the way to the goal."""
         known, xy = (~future[..., 0].isnan()).float(), future.nan_to_num()
         cells, offset = _cell_of(xy, grids.cell_m)
         weight = known * future.new_tensor([0.5] * (STEPS - 1) + [4.0])  # the goals come from the last step

@@ -29,7 +29,7 @@ class Marks(nn.Module):
         )
 
     def forward(self, points: Tensor, channels: Tensor, grid: Tensor, grids: int) -> Tensor:
-        """Grids (grids, width, h, w) from (M, 2) points in cells, their (M, C) channels and their (M,) grids' numbers."""
+        """Grids (grids, width, h, w) from (M, 2) points in cells, (M, C) channels and (M,) grid numbers."""
         rows, columns = self._size
         points = points / self._stride
         shown = ((points >= 0) & (points < points.new_tensor(self._size))).all(dim=1)

@@ -23,13 +23,11 @@ _FOOT_M = 0.3048
 
 
 def _is_headless(path: Path) -> bool:
-    cells = re.split(r"\s*[,;\t]\s*|\s+", peek(path).strip().split("\n")[0].split("\r")[0].strip())
-    cells = [cell.strip('"') for cell in cells]
-    return (
-        len(cells) == 18
-        and all(re.fullmatch(r"-?[\d.]+([eE][+-]?\d+)?", cell) for cell in cells)
-        and len(cells[3]) >= 12
-    )
+    """Whether one of the first lines has 18 cells, with epoch milliseconds as the fourth, and none is the header."""
+    lines = peek(path).lower().splitlines()[:5]
+    rows = (re.split(next((mark for mark in ";,\t" if mark in line), " +"), line.strip(" ;,\t")) for line in lines)
+    timed = any(len(cells) == 18 and re.fullmatch(r"\d{12,13}([.,]0*)?", cells[3].strip(' "')) for cells in rows)
+    return timed and not any("vehicle_id" in line for line in lines)
 
 
 def matches(path: Path) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import tempfile
 import weakref
@@ -14,7 +15,7 @@ import numpy as np
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.recordings.recording import Recording, name_for
-from castnet_ros.scene.frame import Frame, class_named
+from castnet_ros.scene.frame import Frame, ObjectClass, class_named
 from castnet_ros.scene.geometry import Array
 
 Columns = dict[str, Array]  # by the track table's names
@@ -55,7 +56,13 @@ class _Spool:
             self._file.flush()
         self.spans = dict(zip(self._codes["recording"], pairwise([0, *np.cumsum(counts)]), strict=True))
         self._ids = np.array(list(self._codes["track_id"]), dtype=object)
-        self._classes = np.array([class_named(name) for name in self._codes["class"]], np.int64)
+        classes = {name: class_named(name) for name in self._codes["class"]}
+        self._classes = np.array([kind or ObjectClass.UNKNOWN for kind in classes.values()], np.int64)
+        if strange := [repr(name[:30]) for name, kind in classes.items() if kind is None]:
+            known = ", ".join(kind.name.lower() for kind in ObjectClass)
+            logging.getLogger(__name__).warning(
+                "%s: %s counts as unknown. The classes are %s.", path, ", ".join(strange[:5]), known
+            )
 
     def _pack(self, columns: Columns) -> Array:
         rows = np.zeros(len(columns["time_s"]), _ROW)

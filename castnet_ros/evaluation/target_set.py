@@ -41,7 +41,7 @@ class Score:
         return metrics.mean_with_spread(self.errors_m - other.errors_m, self.recordings)
 
 
-class Bench:
+class TargetSet:
     """Scores as `castnet evaluate` does, but without the guard for parked cars and the gate's margin."""
 
     def __init__(self, recordings: Iterable[Recording], predictor: Predictor, every_s: float | None = None) -> None:

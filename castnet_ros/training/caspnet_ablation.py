@@ -1,0 +1,81 @@
+"""CASPNet++'s ablations: deformable convolution, BiFPN and the sensors, on the scene decoder's own output."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from castnet_ros.ensemble.forecaster import Forecaster
+from castnet_ros.ensemble.predictor import Predictor
+from castnet_ros.errors import CastnetError
+from castnet_ros.evaluation.occupancy import CellTally, judge
+from castnet_ros.evaluation.playback import Playback
+from castnet_ros.evaluation.targets import moments
+from castnet_ros.experts.caspnet.expert import Casp
+from castnet_ros.experts.expert import View
+from castnet_ros.features.grids import environment, grid_around
+from castnet_ros.features.sweeps import Sweeps
+from castnet_ros.formats.bundle import Part
+from castnet_ros.formats.recordings.recording import Recording
+from castnet_ros.scene.grid import Grid, Occupancy
+from castnet_ros.training.caspnet import train_caspnet
+from castnet_ros.training.networks import Job
+from castnet_ros.training.recipe import Plan
+from castnet_ros.training.simulation.sensors import sweeps_of
+
+_SHORT_SHARE = 0.1  # of the recipe's steps
+_MISSED = 0.2
+_VARIANTS = {"whole": {}, "without deformable convolution": {"deformable": False}, "without BiFPN": {"bifpn": False}}
+_SENSORS = {"no sensor": (), "ray-cast lidar": ("lidar",), "ray-cast radar": ("radar",), "both": ("lidar", "radar")}
+
+
+def _with_sensors(shipped: Casp, view: View, grid: Grid, rng: np.random.Generator) -> dict[str, Occupancy]:
+    scene, found = view.scene, {}
+    clouds = sweeps_of(scene, view.index, rng) if scene.is_ego.any() else []
+    tracked = scene.select(scene.is_ego | (rng.random(len(scene)) > _MISSED))
+    for name, sensors in _SENSORS.items():
+        sweeps = Sweeps()
+        for cloud in (cloud for cloud in clouds if cloud.sensor in sensors):
+            sweeps.add(cloud)
+        raster = environment(scene, view.index, grid, sweeps)
+        found[f"The bundle's, {name}"] = shipped.occupancy(scene, grid, raster)
+        found[f"The bundle's, {_MISSED:.0%} of the tracks hidden, {name}"] = shipped.occupancy(tracked, grid, raster)
+    return dict(sorted(found.items(), key=lambda item: "hidden" in item[0]))
+
+
+def ablate_caspnet(
+    part: Part, plan: Plan, job: Job, recordings: Iterable[Recording], predictor: Predictor, every_s: float
+) -> str:
+    """The study as a Markdown table. Sensors are ray-cast from the recordings' tracks, and their own are used too."""
+    job, shipped, variants = replace(job, checkpoints=job.checkpoints / "ablation"), Casp(part, job.device), {}
+    schedule = replace(plan.schedule, steps=max(round(_SHORT_SHARE * plan.schedule.steps), 1))
+    for number, (name, change) in enumerate(_VARIANTS.items()):
+        short = replace(plan, config=part.config | change, schedule=schedule)
+        variants[f"{schedule.steps} steps, {name}"] = Casp(
+            train_caspnet(f"caspnet_{number}", short, None, job), job.device
+        )
+    coasting = Forecaster(replace(predictor.settings, expert="constant_velocity"))
+    tally, rng = CellTally(), np.random.default_rng(job.seed)
+    for recording in recordings:
+        recorded = Sweeps()
+        for moment in moments(recording, predictor, Playback(predictor, every_s, recorded.add)):
+            if len(moment.targets):
+                view, grid = moment.view, grid_around(moment.view.scene, shipped.shape)
+                plain, own = (environment(view.scene, view.index, grid, sweeps) for sweeps in (None, recorded))
+                sources = {name: variant.occupancy(view.scene, grid, plain) for name, variant in variants.items()}
+                sources |= _with_sensors(shipped, view, grid, rng)
+                sources["The bundle's, the recordings' own sensors"] = shipped.occupancy(view.scene, grid, own)
+                tally.add(sources, *judge(moment.future, predictor._forecast(), coasting.forecast(view), grid))
+    columns = [(key, time) for key in ("auc", "softIoU") for time in ("3.0", "6.0")]
+    results = tally.results()
+    if not results or not all(time in curve for curve in results.values() for _, time in columns):
+        raise CastnetError("the recordings hold no moving target with 6 s of future. Use longer ones.")
+    rows = [
+        f"| {name} | {' | '.join(f'{curve[time][key]:.3f}' for key, time in columns)} |"
+        for name, curve in results.items()
+    ]
+    return "\n".join(
+        ["| Network | AUC, 3 s | AUC, 6 s | Soft IoU, 3 s | Soft IoU, 6 s |", "|---|---|---|---|---|", *rows, ""]
+    )
