@@ -15,6 +15,7 @@ _DUPLICATE_M = 0.01
 _NEGLIGIBLE = 1e-6
 _LEAD_MARGIN = 0.01
 _REFINEMENTS = 2
+_TEMPER = 0.75  # paths are placed under flatter odds than the experts', which are too sure away from home
 
 
 def _normalised(weights: Array) -> Array:
@@ -34,17 +35,19 @@ def _expected_distances(xy: Array, modes: Modes) -> Array:
 def _least_error(modes: Modes, count: int) -> Modes:
     """K-medians under the candidates' own probabilities: a greedy cover, then Weiszfeld steps."""
     costs = _expected_distances(modes.xy, modes)
-    seeds = best_cover(costs, modes.probability, count)
+    odds = modes.probability ** (_TEMPER if count > 1 else 1)
+    seeds = best_cover(costs, odds, count)
     objects, numbers = np.arange(len(seeds))[:, None], np.arange(count)
     costs = costs[objects, seeds]
     for step in range(_REFINEMENTS):
         owner = costs.argmin(axis=1)
         owner[objects, seeds] = numbers  # so that no cluster is empty
-        mass = (owner[:, None] == numbers[:, None]) * modes.probability[:, None]
-        xy = fusers.mean_of(_normalised(mass / costs), modes.xy)
+        members = owner[:, None] == numbers[:, None]
+        xy = fusers.mean_of(_normalised(members * odds[:, None] / costs), modes.xy)
         if step < _REFINEMENTS - 1:
             costs = _expected_distances(xy, modes)
-    return Modes(xy, mass.sum(axis=2), fusers.scatter_about(xy, _normalised(mass.astype(np.float64)), modes))
+    mass = members * modes.probability[:, None]
+    return Modes(xy, mass.sum(axis=2), fusers.scatter_about(xy, _normalised(mass), modes))
 
 
 def _algorithm_2(modes: Modes, count: int, method: str, velocity: Array) -> Modes:

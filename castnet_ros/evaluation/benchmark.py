@@ -91,9 +91,7 @@ def _parts(predictor: Predictor, watch: _Watch) -> None:
             encoding = expert.encode(features)
         with watch(f"  {name}: branches"):
             weights = expert.branch_weights(view.context)
-            proposals.append(
-                Modes.pooled([expert.decode(encoding, each, modes) for each in weights], list(weights.values()))
-            )
+            proposals.append(Modes.pooled(expert.decode(encoding, list(weights), modes), list(weights.values())))
     with watch("  map filter and fusion"):
         forecaster.reduce(proposals, view)
 

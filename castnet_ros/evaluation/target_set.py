@@ -77,10 +77,9 @@ class TargetSet:
             for first in range(0, len(members), _BATCH):
                 rows, weights = map(np.array, zip(*members[first : first + _BATCH], strict=True))
                 features = {name: values[rows] for name, values in self._arrays.items()}
-                encoding = expert.encode(features)
-                found = [expert.decode(encoding, name, settings.modes) for name in names]
+                found = expert.decode(expert.encode(features), list(names), settings.modes)
                 modes = Modes.pooled(found, np.ones(len(names)))
-                odds = np.repeat(weights, found[0].xy.shape[1], axis=1)
+                odds = np.repeat(weights, [each.xy.shape[1] for each in found], axis=1)
                 odds = odds * np.where(leaves_road(modes.xy, features), settings.off_road_weight, 1)
                 fused = fuse(modes, settings.modes, settings.fusion, features["history"][:, -1, 2:4], odds)
                 errors_m[rows] = metrics.min_ade(metrics.displacements(fused.xy, features["truth"]), settings.modes)

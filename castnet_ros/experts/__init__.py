@@ -27,8 +27,8 @@ LEARNED = {
 # Experts and their weights. The rules hedge against what a network has never seen.
 PROFILES = {
     "physics": {"lane_following": 0.85, "kalman": 0.15},
-    "realtime": {"castnet": 0.8, "lane_following": 0.2},
-    "full": {"castnet": 0.62, "castnet_t": 0.2, "lane_following": 0.18},
+    "realtime": {"castnet": 0.88, "lane_following": 0.12},
+    "full": {"castnet": 0.7, "castnet_t": 0.2, "lane_following": 0.1},
 }
 
 

@@ -49,7 +49,10 @@ def _room_m(view: View) -> Array:
     route = view.index.lanes.routes(objects.xy, view.course, marks, count=1)
     line = to_local(route.xy[:, 0], objects.xy, view.course)
     others = to_local(np.broadcast_to(scene.xy[stands], (len(objects), len(stands), 2)), objects.xy, view.course)
-    rows, number = np.arange(len(objects))[:, None], np.clip(norm(others) // _LOOK_STEP_M, 0, _LOOK_POINTS - 2).astype(int)
+    rows, number = (
+        np.arange(len(objects))[:, None],
+        np.clip(norm(others) // _LOOK_STEP_M, 0, _LOOK_POINTS - 2).astype(int),
+    )
     aside_m = cross(line[rows, number + 1] - line[rows, number], others - line[rows, number]) / _LOOK_STEP_M
     ahead = route.valid & (np.abs(aside_m) < _BLOCKING_M) & (others[..., 0] > 2) & (norm(others) < marks[:, -1:])
     gaps_m = norm(others) - (objects.size[:, :1] + scene.size[stands, 0]) / 2 - _STANDSTILL_GAP_M
@@ -75,7 +78,9 @@ class LaneFollowing:
         on_foot = objects.object_class == ObjectClass.PEDESTRIAN
         distances = _distances(view, on_foot)
         # The paces that gain no speed end behind a standing vehicle. The others allow for it driving off.
-        distances /= (1 + (distances / _room_m(view)[:, None, None]) ** 3 * (_ACCELERATIONS_MPS2 <= 0)[:, None]) ** (1 / 3)
+        distances /= (1 + (distances / _room_m(view)[:, None, None]) ** 3 * (_ACCELERATIONS_MPS2 <= 0)[:, None]) ** (
+            1 / 3
+        )
         probes = np.concatenate([np.broadcast_to([0.0, 4.0, 25.0], (count, 3)), distances.reshape(count, -1)], axis=1)
         routes = view.index.lanes.routes(objects.xy, view.course, probes)
         points = to_local(routes.xy, objects.xy, view.course)

@@ -10,6 +10,8 @@ from castnet_ros.experts.networks.base import GENERAL, Encoding, Network
 from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.prediction import Context, Modes
 
+_FURTHER_MODES = 10
+
 
 def choose_device(name: str) -> torch.device:
     """The device that `auto`, `cpu`, `cuda` or `cuda:N` stands for."""
@@ -36,8 +38,7 @@ class Learned:
 
     def predict(self, view: View, modes: int) -> Modes:
         weights = self.branch_weights(view.context)
-        encoding = self.encode(view.features)
-        return Modes.pooled([self.decode(encoding, name, modes) for name in weights], list(weights.values()))
+        return Modes.pooled(self.decode(self.encode(view.features), list(weights), modes), list(weights.values()))
 
     def branch_weights(self, context: Context) -> dict[str, float]:
         """The branches to run, weighted by the scores of the contexts that they stand for."""
@@ -54,7 +55,8 @@ class Learned:
         return encoding
 
     @torch.inference_mode()
-    def decode(self, encoding: Encoding, branch: str, modes: int) -> Modes:
-        """Run one branch."""
-        found = self.network.branch(branch)(encoding, modes)
-        return Modes(*(each.cpu().numpy() for each in (found.xy, found.logits.softmax(dim=1), found.covariance())))
+    def decode(self, encoding: Encoding, branches: list[str], modes: int) -> list[Modes]:
+        """Run some branches. All but the first are asked for more paths, as the same set again would add little."""
+        counts = [modes] + [modes if modes == 1 else max(modes, _FURTHER_MODES)] * (len(branches) - 1)
+        found = [self.network.branch(name)(encoding, count) for name, count in zip(branches, counts, strict=True)]
+        return [Modes(*(x.cpu().numpy() for x in (f.xy, f.logits.softmax(dim=1), f.covariance()))) for f in found]

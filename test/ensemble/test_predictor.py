@@ -69,14 +69,18 @@ def test_a_standing_car_ahead_shortens_a_braking_cars_path_and_offers_a_stop():
     def reach_m(ahead_m, braking):
         predictor = Predictor()
         predictor.set_map(bend())
-        places = [([[8 * t - braking * t * t / 2 - 110, 0], [ahead_m - 110, 0]], 8 - braking * t, t) for t in ticks(3) - 3]
-        frames = [Frame.of(t, "ab", xy, velocity=[[speed, 0], [0, 0]], yaw=0, object_class=1) for xy, speed, t in places]
+        places = [
+            ([[8 * t - braking * t * t / 2 - 110, 0], [ahead_m - 110, 0]], 8 - braking * t, t) for t in ticks(3) - 3
+        ]
+        frames = [
+            Frame.of(t, "ab", xy, velocity=[[speed, 0], [0, 0]], yaw=0, object_class=1) for xy, speed, t in places
+        ]
         prediction = last_prediction(predictor, frames)
         return prediction.xy[0, :, -1, 0] + 110, prediction.probability[0]
 
     assert reach_m(31, braking=0.5)[0][0] < reach_m(900, braking=0.5)[0][0] - 4
     reach, probability = reach_m(31, braking=0)
-    assert probability[reach < 27].sum() > 0.1
+    assert probability[reach < 27].sum() > 0.05
 
 
 def test_far_coordinates_lose_no_precision():
