@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from castnet_ros.ensemble.fusion import fuse
@@ -11,7 +13,7 @@ from castnet_ros.experts import LEARNED, PROFILES, make_expert
 from castnet_ros.experts.constant_velocity import ConstantVelocity
 from castnet_ros.experts.expert import View
 from castnet_ros.formats.bundle import read_bundle
-from castnet_ros.scene.geometry import rotate_covariance, to_world
+from castnet_ros.scene.geometry import Array, rotate_covariance, to_world
 from castnet_ros.scene.prediction import Modes, Prediction
 from castnet_ros.scene.scene import FUTURE_S
 from castnet_ros.settings import Settings
@@ -31,6 +33,10 @@ def _finite(modes: Modes, view: View) -> Modes:
     return Modes(np.where(mask, plain.xy, modes.xy), probability, np.where(mask, plain.covariance, modes.covariance))
 
 
+def _is_mapped(view: View, rows: Array, xy: Array) -> Array:
+    return view.index.covers(to_world(xy, view.objects.xy[rows], view.course[rows]))
+
+
 class Forecaster:
     """The experts that the settings name, and the steps that make one answer of theirs."""
 
@@ -39,7 +45,9 @@ class Forecaster:
         self.weights = {settings.expert: 1.0} if settings.expert else PROFILES[settings.profile]
         self.bundle = read_bundle(settings.models) if LEARNED.keys() & self.weights else None
         self.is_gated = any(LEARNED[name][1] for name in self.weights if name in LEARNED)
-        self.experts = {name: make_expert(name, self.bundle, settings.device) for name in self.weights}
+        self.experts = {
+            name: make_expert(name, self.bundle, settings.device, settings.threads) for name in self.weights
+        }
 
     def reduce(self, proposals: list[Modes], view: View) -> Modes:
         """The ranked modes that the experts' proposals make."""
@@ -48,8 +56,8 @@ class Forecaster:
             return proposals[0]
         modes, road_weights = Modes.pooled(proposals, list(self.weights.values())), np.ones(1)
         if settings.off_road_weight < 1 and modes.xy.shape[1] > 1 and not view.index.is_empty:
-            mapped = view.index.covers(to_world(modes.xy, view.objects.xy, view.course))
-            road_weights = np.where(leaves_road(modes.xy, view.features, mapped), settings.off_road_weight, 1)
+            off = leaves_road(modes.xy, view.features, partial(_is_mapped, view))
+            road_weights = np.where(off, settings.off_road_weight, 1)
         return hold_still(fuse(modes, settings.modes, settings.fusion, view.velocity, road_weights), view)
 
     def forecast(self, view: View, left_out: int = 0) -> Prediction:

@@ -20,14 +20,14 @@ def mean_of(weights: Array, values: Array) -> Array:
 
 
 def _outer(xy: Array) -> Array:
-    return xy[..., [0, 0, 1]] * xy[..., [0, 1, 1]]
+    x, y = xy[..., 0], xy[..., 1]
+    return np.stack([x * x, x * y, y * y], axis=-1)
 
 
 def scatter_about(xy: Array, weights: Array, modes: Modes) -> Array:
-    """The covariance (N, K, 12, 3) of each cluster's mixture about its fused path."""
-    points = modes.xy.astype(np.float64)
-    mean = mean_of(weights, points)
-    return mean_of(weights, modes.covariance + _outer(points)) - _outer(mean) + _outer(mean - xy)
+    """The covariance (N, K, 12, 3) of each cluster's mixture about its fused path. A candidate is in one cluster."""
+    own = xy[np.arange(len(xy))[:, None], weights.argmax(axis=1)]
+    return mean_of(weights, modes.covariance + _outer(modes.xy - own))
 
 
 def kalman(weights: Array, modes: Modes, velocity: Array) -> Array:

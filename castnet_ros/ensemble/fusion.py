@@ -26,15 +26,21 @@ def _ranked(modes: Modes) -> Modes:
     return modes.pick(np.argsort(-modes.probability, axis=1, kind="stable"))
 
 
-def _expected_distances(xy: Array, modes: Modes) -> Array:
-    """How far (N, K, M) each path is likely to be from the truth, given each candidate with its spread."""
+def _blur(modes: Modes) -> Array:
+    """What each candidate's own spread adds (N, 1, M) to a squared distance from it."""
     spread = np.sqrt(modes.covariance[..., 0] + modes.covariance[..., 2]).mean(axis=2, dtype=np.float32)
-    return np.sqrt(path_distances(xy, modes.xy) ** 2 + 0.5 * spread[:, None] ** 2 + 1e-6)
+    return np.asarray(0.5 * spread[:, None] ** 2 + 1e-6)
+
+
+def _expected_distances(xy: Array, modes: Modes, blur: Array) -> Array:
+    """How far (N, K, M) each path is likely to be from the truth, given each candidate."""
+    return np.sqrt(path_distances(xy, modes.xy) ** 2 + blur)
 
 
 def _least_error(modes: Modes, count: int) -> Modes:
     """K-medians under the candidates' own probabilities: a greedy cover, then Weiszfeld steps."""
-    costs = _expected_distances(modes.xy, modes)
+    blur = _blur(modes)
+    costs = _expected_distances(modes.xy, modes, blur)
     odds = modes.probability ** (_TEMPER if count > 1 else 1)
     seeds = best_cover(costs, odds, count)
     objects, numbers = np.arange(len(seeds))[:, None], np.arange(count)
@@ -45,7 +51,7 @@ def _least_error(modes: Modes, count: int) -> Modes:
         members = owner[:, None] == numbers[:, None]
         xy = fusers.mean_of(_normalised(members * odds[:, None] / costs), modes.xy)
         if step < _REFINEMENTS - 1:
-            costs = _expected_distances(xy, modes)
+            costs = _expected_distances(xy, modes, blur)
     mass = members * modes.probability[:, None]
     return Modes(xy, mass.sum(axis=2), fusers.scatter_about(xy, _normalised(mass), modes))
 
@@ -70,7 +76,7 @@ def _lead_with_least_error(modes: Modes) -> Modes:
 
     Planners that read one path read the likeliest, and the likeliest of K is often a poor lone guess.
     """
-    expected = (_expected_distances(modes.xy, modes) * modes.probability[:, None]).sum(axis=2)
+    expected = (_expected_distances(modes.xy, modes, _blur(modes)) * modes.probability[:, None]).sum(axis=2)
     lead = np.arange(expected.shape[1]) == expected.argmin(axis=1)[:, None]
     gap = np.where(lead, 0, modes.probability).max(axis=1) - modes.probability[lead]
     lift = np.maximum(gap + _LEAD_MARGIN, 0)[:, None] * lead

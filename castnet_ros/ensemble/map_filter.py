@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from castnet_ros.features.map_tiles import CROP_BEHIND_M, CROP_CELL_M, CROP_SHAPE, DRIVABLE, EDGE_RAMP_M
@@ -22,18 +24,24 @@ def _inside_m(xy: Array, raster: Array) -> tuple[Array, Array]:
     return (values / 127.5 - 1) * EDGE_RAMP_M, shown
 
 
-def leaves_road(xy: Array, features: dict[str, Array], mapped: Array | bool = True) -> Array:
+def leaves_road(
+    xy: Array, features: dict[str, Array], is_mapped: Callable[[Array, Array], Array] | None = None
+) -> Array:
     """Mask (N, M) of the paths (N, M, 12, 2) that take a motor vehicle from the road to beside it.
 
-    The map cannot judge a point outside it (where `mapped` is false), nor one past a lane's dead
-    end, which is where most maps stop. If every path of an object leaves the road, none is marked.
+    The map cannot judge a point past a lane's dead end, which is where most maps stop, nor one
+    outside it, as `is_mapped` tells for some objects' rows and points. If every path of an object
+    leaves the road, none is marked.
     """
     inside_m, shown = _inside_m(xy, features["raster"])
-    here_m = _inside_m(np.zeros((len(xy), 1, 1, 2)), features["raster"])[0][:, 0]
-    routes = features["routes"]
+    here_m = _inside_m(np.zeros((len(xy), 1, 1, 2)), features["raster"])[0][:, 0, 0]
+    drives = is_motor_vehicle(features["attributes"][:, 0]) & (here_m > _ON_ROAD_M)
+    row, mode, step = np.nonzero(shown & (inside_m < -_OFF_ROAD_M) & drives[:, None, None])
+    routes, points = features["routes"], xy[row, mode, step]
     ended = (routes[..., 1:, 2] == 0) & (routes[..., :-1, 2] > 0)
-    dead_end_m = np.where(ended, norm(routes[..., :-1, :2]), np.inf).min(axis=(1, 2))
-    judged = shown & mapped & (norm(xy) < dead_end_m[:, None, None])
-    off: Array = (judged & (inside_m < -_OFF_ROAD_M)).any(axis=2)
-    off &= is_motor_vehicle(features["attributes"][:, :1]) & (here_m > _ON_ROAD_M)
+    judged = norm(points) < np.where(ended, norm(routes[..., :-1, :2]), np.inf).min(axis=(1, 2))[row]
+    if is_mapped:
+        judged &= is_mapped(row, points)
+    off = np.zeros(xy.shape[:2], bool)
+    off[row[judged], mode[judged]] = True
     return off & ~off.all(axis=1, keepdims=True)

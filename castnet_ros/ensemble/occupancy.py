@@ -64,9 +64,10 @@ class Occupier:
         self.network: Casp | None = None
         if self.source != "trajectories" and (part := read_bundle(settings.models).parts.get("caspnet")):
             from castnet_ros.experts.caspnet import expert
-            from castnet_ros.experts.learned import choose_device, use_threads
+            from castnet_ros.experts.learned import choose_device, use_one_thread
 
-            use_threads(settings.threads)
+            if settings.threads:
+                use_one_thread()
             self.network = expert.Casp(part, choose_device(settings.device))
         else:
             self.source = "trajectories"

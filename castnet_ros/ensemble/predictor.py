@@ -40,9 +40,10 @@ class Predictor:
         self._gate: Gate | None = None
         if bundle := self._forecaster.bundle:
             from castnet_ros.ensemble import gate
-            from castnet_ros.experts.learned import use_threads
+            from castnet_ros.experts.learned import use_one_thread
 
-            use_threads(self.settings.threads)
+            if self.settings.threads:
+                use_one_thread()
             if self._forecaster.is_gated and "gate" in bundle.parts:
                 self._gate = gate.Gate(bundle, self.settings, background=live)
         if self.settings.map_file:

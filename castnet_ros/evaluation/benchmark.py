@@ -13,6 +13,7 @@ import numpy as np
 from castnet_ros.ensemble.extension import poses_of
 from castnet_ros.ensemble.occupancy import Occupier, blend, draw_prediction
 from castnet_ros.ensemble.predictor import Predictor
+from castnet_ros.experts.expert import View
 from castnet_ros.experts.learned import Learned
 from castnet_ros.features.signals import context_signals
 from castnet_ros.formats.messages import autoware
@@ -70,6 +71,22 @@ class _Watch:
         self.times_ms[stage].append(1000 * (time.perf_counter() - started))
 
 
+def _network(name: str, expert: Learned, view: View, modes: int, watch: _Watch) -> Modes:
+    weights, features, count = expert.branch_weights(view.context), view.features, len(view.rows)
+
+    def decode(rows: slice) -> Modes:
+        return Modes.pooled(expert.decode(encodings[rows.start], list(weights), modes), list(weights.values()))
+
+    with watch(f"  {name}: stem"):
+        encodings = dict(
+            expert.shared_out(
+                lambda rows: (rows.start, expert.encode({k: v[rows] for k, v in features.items()})), count
+            )
+        )
+    with watch(f"  {name}: branches"):
+        return Modes.stacked(expert.shared_out(decode, count))
+
+
 def _parts(predictor: Predictor, watch: _Watch) -> None:
     """The last frame's prediction again, stage by stage."""
     forecaster, modes = predictor._forecaster, predictor.settings.modes
@@ -80,18 +97,14 @@ def _parts(predictor: Predictor, watch: _Watch) -> None:
         with watch("  gate, which runs twice a second"):
             predictor._gate.scores(view.scene.time_s, context_signals(view.scene, view.index))
     with watch("  features"):
-        features = view.features
+        _ = view.features
     proposals = []
     for name, expert in forecaster.experts.items():
         if not isinstance(expert, Learned):
             with watch(f"  {name}"):
                 proposals.append(expert.predict(view, modes))
             continue
-        with watch(f"  {name}: stem"):
-            encoding = expert.encode(features)
-        with watch(f"  {name}: branches"):
-            weights = expert.branch_weights(view.context)
-            proposals.append(Modes.pooled(expert.decode(encoding, list(weights), modes), list(weights.values())))
+        proposals.append(_network(name, expert, view, modes, watch))
     with watch("  map filter and fusion"):
         forecaster.reduce(proposals, view)
 

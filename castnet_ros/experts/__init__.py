@@ -32,7 +32,7 @@ PROFILES = {
 }
 
 
-def make_expert(name: str, bundle: Bundle | None, device: str) -> Expert:
+def make_expert(name: str, bundle: Bundle | None, device: str, threads: int) -> Expert:
     """An expert by its name. The learned ones need a bundle."""
     if name in PHYSICS:
         return PHYSICS[name]()
@@ -48,4 +48,4 @@ def make_expert(name: str, bundle: Bundle | None, device: str) -> Expert:
         raise CastnetError(f"the bundle {bundle.name} has no network for `{name}`. Choose another expert or bundle.")
     if name == "caspnet":
         return Casp(bundle.parts[part], choose_device(device))
-    return Learned(load_network(part, bundle.parts[part]), choose_device(device), gated)
+    return Learned(load_network(part, bundle.parts[part]), choose_device(device), gated, threads)

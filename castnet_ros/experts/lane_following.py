@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from castnet_ros.experts.constant_velocity import drift_covariance
 from castnet_ros.experts.expert import View
-from castnet_ros.features.lane_graph import ROUTES
+from castnet_ros.features.lane_graph import ROUTES, Routes
 from castnet_ros.scene.frame import ObjectClass, is_motor_vehicle
-from castnet_ros.scene.geometry import Array, bearing, cross, norm, to_local, unit, wrap
+from castnet_ros.scene.geometry import Array, bearing, cross, norm, to_local, unit
 from castnet_ros.scene.prediction import Modes
 from castnet_ros.scene.scene import FUTURE_S, MOVING_MPS, STEP_S
 
@@ -61,13 +59,21 @@ def _room_m(view: View) -> Array:
     return np.where(can_stop & is_motor_vehicle(objects.object_class), room_m, np.inf)
 
 
-def _fan(view: View, distances: Array, on_foot: Array) -> Array:
-    """Paths (N, 6, 5, 12, 2) that turn by each of `_TURNS_RAD`."""
+def _fan(view: View, distances: Array, turns: Array, on_foot: Array) -> Array:
+    """Paths (N, M, 12, 2) that cover (N, M, 12) distances and turn by (N, M) angles."""
     speed, steps = norm(view.velocity), np.diff(distances, prepend=0, axis=2)
     reach_m = np.where(on_foot, 3.0, np.maximum(20, speed**2 / 3))[:, None, None]
-    turned = _TURNS_RAD[:, None, None] * np.minimum((distances - steps / 2) / reach_m, 1.7)[:, None]
-    heading = (bearing(view.velocity) * (speed > MOVING_MPS / 2))[:, None, None, None] + turned
-    return np.cumsum(steps[:, None, ..., None] * unit(heading), axis=3)
+    turned = turns[..., None] * np.minimum((distances - steps / 2) / reach_m, 1.7)
+    heading = (bearing(view.velocity) * (speed > MOVING_MPS / 2))[:, None, None] + turned
+    return np.cumsum(steps[..., None] * unit(heading.astype(np.float32)), axis=2)
+
+
+def _route_odds(view: View, routes: Routes) -> Array:
+    """How likely (N, 6) each route is, from its first three points: by offset, direction and bend."""
+    speed, points = norm(view.velocity)[:, None], to_local(routes.xy[:, :, :3], view.objects.xy, view.course)
+    askew, bend = (bearing(points[:, :, n] - points[:, :, 0]) for n in (1, 2))
+    aside_m = routes.offset_m - np.minimum(speed, 10) * np.sin(askew)  # a second from now
+    return routes.valid * np.exp(-(aside_m**2) / 2.5 - askew**2 / 0.2 - np.abs(bend) * (0.5 + speed / 6))
 
 
 class LaneFollowing:
@@ -78,29 +84,27 @@ class LaneFollowing:
         on_foot = objects.object_class == ObjectClass.PEDESTRIAN
         distances = _distances(view, on_foot)
         # The paces that gain no speed end behind a standing vehicle. The others allow for it driving off.
-        distances /= (1 + (distances / _room_m(view)[:, None, None]) ** 3 * (_ACCELERATIONS_MPS2 <= 0)[:, None]) ** (
-            1 / 3
-        )
-        probes = np.concatenate([np.broadcast_to([0.0, 4.0, 25.0], (count, 3)), distances.reshape(count, -1)], axis=1)
+        crowding = (distances / _room_m(view)[:, None, None]) ** 3 * (_ACCELERATIONS_MPS2 <= 0)[:, None]
+        distances /= np.cbrt(1 + crowding)
+        probes = np.column_stack([np.broadcast_to([0.0, 4.0, 25.0], (count, 3)), distances.reshape(count, -1)])
         routes = view.index.lanes.routes(objects.xy, view.course, probes)
-        points = to_local(routes.xy, objects.xy, view.course)
-        start, along = points[:, :, 0], points[:, :, 3:].reshape(count, ROUTES, *distances.shape[1:], 2)
-        # The offset from the centre line closes over the next few seconds of driving.
-        closing = np.exp(-distances / (15 + 3 * speed)[:, None, None])
-        on_lanes = along - start[:, :, None, None] * closing[:, None, ..., None]
 
-        askew = wrap(bearing(points[:, :, 1] - start))
-        aside_m = routes.offset_m - np.minimum(speed, 10)[:, None] * np.sin(askew)  # a second from now
-        bend = np.abs(bearing(points[:, :, 2] - start))
-        odds = routes.valid * np.exp(-(aside_m**2) / 2.5 - askew**2 / 0.2 - bend * (0.5 + speed[:, None] / 6))
-        follows = (odds.max(axis=1) > 0.02) & ~on_foot & ~objects.reversing
-        xy = np.where(
-            (follows[:, None] & routes.valid)[..., None, None, None], on_lanes, _fan(view, distances, on_foot)
-        )
-        odds = np.where(follows[:, None], odds + 1e-6, _TURN_ODDS)
+        odds = _route_odds(view, routes)
+        follows = ((odds.max(axis=1) > 0.02) & ~on_foot & ~objects.reversing)[:, None]
         paces = np.where(speed[:, None] > MOVING_MPS / 2, _PACE_ODDS, _STANDING_ODDS)
-        probability = (odds[..., None] * paces[:, None]).reshape(count, -1)
-        xy = xy.reshape(count, -1, len(FUTURE_S), 2)
-        every = Modes(xy, probability, np.broadcast_to(drift_covariance(speed) / 6, (*xy.shape[:3], 3)))
-        kept = every.pick(np.argsort(-probability, axis=1, kind="stable")[:, : max(2 * modes, _MIN_PATHS)])
-        return replace(kept, probability=kept.probability / kept.probability.sum(axis=1, keepdims=True))
+        odds = (np.where(follows, odds + 1e-6, _TURN_ODDS)[..., None] * paces[:, None]).reshape(count, -1)
+        rows, kept = (
+            np.arange(count)[:, None],
+            np.argsort(-odds, axis=1, kind="stable")[:, : max(2 * modes, _MIN_PATHS)],
+        )
+        way, pace = np.divmod(kept, len(_ACCELERATIONS_MPS2))
+
+        along = routes.xy[:, :, 3:].reshape(count, ROUTES, *distances.shape[1:], 2)[rows, way, pace]
+        # The offset from the centre line closes over the next few seconds of driving.
+        closing = np.exp(-distances[rows, pace] / (15 + 3 * speed)[:, None, None])
+        offset = (routes.xy[rows, way, :1] - objects.xy[:, None, None]) * closing[..., None]
+        on_lanes = to_local(along - offset, objects.xy, view.course)
+        fan = _fan(view, distances[rows, pace], _TURNS_RAD[way], on_foot)
+        xy = np.where((follows & routes.valid[rows, way])[..., None, None], on_lanes, fan).astype(np.float32)
+        covariance = np.broadcast_to(drift_covariance(speed).astype(np.float32) / 6, (*xy.shape[:3], 3))
+        return Modes(xy, odds[rows, kept] / odds[rows, kept].sum(axis=1, keepdims=True), covariance)

@@ -2,6 +2,12 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
 import torch
 
 from castnet_ros.errors import CastnetError
@@ -11,6 +17,9 @@ from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.prediction import Context, Modes
 
 _FURTHER_MODES = 10
+_LEAST_SHARE = 16  # objects; fewer are not worth a thread
+
+Result = TypeVar("Result")
 
 
 def choose_device(name: str) -> torch.device:
@@ -24,21 +33,42 @@ def choose_device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def use_threads(count: int) -> None:
-    """Run networks on this many CPU threads. Zero leaves PyTorch's own setting."""
-    if count:
-        torch.set_num_threads(count)
+def use_one_thread() -> None:
+    """Keep each PyTorch operation on its caller's thread.
+
+    These networks are hundreds of small operations. Threads that meet after each of them stall
+    as soon as anything else wants a core, so we share out whole objects instead.
+    """
+    torch.set_num_threads(1)
+
+
+@cache
+def _helpers(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, "network")
 
 
 class Learned:
     """The stem, then the general branch alone or, if `gated`, the branches of the active contexts."""
 
-    def __init__(self, network: Network, device: torch.device, gated: bool) -> None:
+    def __init__(self, network: Network, device: torch.device, gated: bool, threads: int = 1) -> None:
         self.network, self._device, self.gated = network.to(device), device, gated
+        self._threads = min(threads, os.cpu_count() or 1) if device.type == "cpu" else 1
 
     def predict(self, view: View, modes: int) -> Modes:
-        weights = self.branch_weights(view.context)
-        return Modes.pooled(self.decode(self.encode(view.features), list(weights), modes), list(weights.values()))
+        weights, features = self.branch_weights(view.context), view.features
+
+        def run(rows: slice) -> Modes:
+            encoding = self.encode({name: values[rows] for name, values in features.items()})
+            return Modes.pooled(self.decode(encoding, list(weights), modes), list(weights.values()))
+
+        return Modes.stacked(self.shared_out(run, len(view.rows)))
+
+    def shared_out(self, work: Callable[[slice], Result], objects: int) -> list[Result]:
+        """Do some work on consecutive shares of the objects, one share for each thread."""
+        size = max(-(-objects // max(self._threads, 1)), _LEAST_SHARE)
+        first, *rest = (slice(start, start + size) for start in range(0, objects, size))
+        pending = [_helpers(self._threads - 1).submit(work, rows) for rows in rest]
+        return [work(first), *(each.result() for each in pending)]
 
     def branch_weights(self, context: Context) -> dict[str, float]:
         """The branches to run, weighted by the scores of the contexts that they stand for."""

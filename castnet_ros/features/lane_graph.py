@@ -56,6 +56,7 @@ class LaneGraph:
         pieces = int((self._within == 0).sum())
         self._table = np.zeros((pieces, _BRANCHES, _ROUTE_POINTS), np.int32)  # point numbers
         self._lengths = np.zeros((pieces, _BRANCHES), np.int32)
+        self._matched: tuple[bytes, tuple[Array, Array]] = b"", (np.zeros(0), np.zeros(0))
 
     def _link(self, lanes: list[Lane]) -> list[list[int]]:
         """Each lane's successors, straightest first. Unlisted ones start where the lane ends."""
@@ -129,7 +130,10 @@ class LaneGraph:
         result = Routes(np.zeros((*shape, 2)), np.zeros(shape, bool), np.zeros(shape[:2]))
         if not len(self._xy) or not len(xy):
             return result
-        starts, costs = self._match(xy, course)
+        key = xy.tobytes() + course.tobytes()  # several experts ask about the same objects
+        if self._matched[0] != key:
+            self._matched = key, self._match(xy, course)
+        starts, costs = self._matched[1]
         found = starts[np.isfinite(costs)]
         new = found[self._lengths[self._piece[found], 0] == 0]
         for first in np.unique(new - self._within[new]):
@@ -148,7 +152,9 @@ class LaneGraph:
         relative = xy[owner] - self._xy[start]
         here_m = arc[rows[:, 0], self._within[start]] + dot(relative, self._direction[start])
         wanted = here_m[:, None] + distances_m[owner]
-        index = np.clip((arc[:, None] <= wanted[..., None]).sum(axis=2) - 1, 0, last)
+        apart_m = rows * 1e4  # so that one search serves all the routes
+        index = np.searchsorted((arc + apart_m).ravel(), np.clip(wanted, 0, 9e3) + apart_m, side="right")
+        index = np.minimum(index - 1 - rows * _ROUTE_POINTS, last)
         point, beyond_m = points[rows, index], wanted - arc[rows, index]
         result.xy[owner, rank] = self._xy[point] + beyond_m[..., None] * self._direction[point]
         result.mapped[owner, rank] = (beyond_m < 2 * _SPACING_M) | (np.arange(shape[2]) == 0)

@@ -29,6 +29,11 @@ class Modes:
             np.concatenate([part.covariance for part in parts], axis=1),
         )
 
+    @classmethod
+    def stacked(cls, parts: Sequence[Modes]) -> Modes:
+        """The modes of several groups of objects, one group after another."""
+        return cls(*map(np.concatenate, zip(*((p.xy, p.probability, p.covariance) for p in parts), strict=True)))
+
     def pick(self, which: Array) -> Modes:
         """The modes with the numbers (N, K)."""
         rows = np.arange(len(which))[:, None]

@@ -28,10 +28,10 @@ class MapEncoder(nn.Module):
         self.place = nn.Parameter(0.2 * torch.randn(CROP_SHAPE[0] * CROP_SHAPE[1] // 256, width))
 
     def forward(self, raster: Tensor) -> Tensor:
-        rows, columns = (side // _PATCH for side in CROP_SHAPE)
-        patches = raster.reshape(-1, rows, _PATCH, columns, _PATCH * 4).transpose(2, 3).flatten(3)
         device = raster.device.type
         kind = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else self.patches.weight.dtype
-        cells = functional.linear(patches.to(kind), self.patches.weight / 100, self.patches.bias)
-        grid: Tensor = self.layers(cells.permute(0, 3, 1, 2))
+        kernel = self.patches.weight.unflatten(1, (_PATCH, _PATCH, 4)).permute(0, 3, 1, 2) / 100
+        grid: Tensor = self.layers(
+            functional.conv2d(raster.to(kind).permute(0, 3, 1, 2), kernel, self.patches.bias, _PATCH)
+        )
         return grid.permute(0, 2, 3, 1).flatten(1, 2) + self.place

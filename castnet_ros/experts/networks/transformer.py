@@ -82,9 +82,10 @@ def _map_under(xy: Tensor, raster: Tensor) -> Tensor:
     inside = ((row >= 0) & (row < rows) & (column >= 1) & (column < columns - 1))[..., None]
     cell = row.clamp(0, rows - 1).long() * columns + column.clamp(1, columns - 2).long()
     cell = cell + (torch.arange(len(xy), device=xy.device) * (rows * columns))[:, None, None]
-    cells = raster.reshape(-1, 4)
-    right, here, left = (cells[cell + shift].float() / 128 for shift in (-1, 0, 1))
-    behind = cells[(cell - columns).clamp(min=0)][..., :1].float() / 128
+    around = cell[..., None] + cell.new_tensor([-1, 0, 1, -columns])
+    words = raster.view(torch.int32).flatten()[around.clamp(min=0)]  # a cell's four channels in one look-up
+    right, here, left, behind = (words.view(torch.uint8).unflatten(-1, (4, 4)) / 128).unbind(dim=-2)
+    behind = behind[..., :1]
     return (torch.cat([here, left - right, 2 * (here[..., :1] - behind), inside.float()], dim=-1) * inside).flatten(2)
 
 
@@ -95,7 +96,7 @@ def _route_beside(xy: Tensor, routes: Tensor) -> Tensor:
     middles = (starts + steps / 2).flatten(1, 2)
     points = xy.flatten(1, 2)
     squared = torch.baddbmm(middles.square().sum(dim=-1)[:, None], points, middles.transpose(1, 2), alpha=-2)
-    nearest = squared.unflatten(2, starts.shape[1:3]).argmin(dim=-1)  # (N, M * P, R)
+    nearest = squared.unflatten(2, starts.shape[1:3]).min(dim=-1).indices  # (N, M * P, R)
     lines = torch.cat([starts, steps / (steps.square().sum(dim=-1, keepdim=True).sqrt() + 1e-3)], dim=-1)
     line = lines.gather(2, nearest.transpose(1, 2)[..., None].expand(-1, -1, -1, 4))  # (N, R, M * P, 4)
     offset = points[:, None] - line[..., :2]
