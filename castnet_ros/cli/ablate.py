@@ -43,7 +43,9 @@ def run(args: argparse.Namespace) -> None:
     predictor = Predictor(models=args.models, expert="castnet", modes=args.modes, device=args.device)
     if args.study == "caspnet":
         part, plan = bundle.parts["caspnet"], recipe.parts["caspnet"]
-        text = ablate_caspnet(part, plan, training.scene_job(plan, part.config), recordings, predictor, args.every or 1)
+        text = ablate_caspnet(
+            bundle, plan, training.scene_job(plan, part.config), recordings, predictor, args.every or 1
+        )
     else:
         job, targets = training.job(), TargetSet(recordings, predictor, args.every)
         text = table(list(ablate(bundle, recipe, targets, predictor.settings, job)), args.modes)

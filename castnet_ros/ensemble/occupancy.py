@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import cv2
 import numpy as np
 
 from castnet_ros.features.footprints import draw_boxes
@@ -23,8 +23,7 @@ if TYPE_CHECKING:
     from castnet_ros.experts.caspnet.expert import Casp
 
 _LEAST_PROBABILITY = 0.02
-_NETWORK_SHARE = 0.25
-_EXPLAINED_CELLS = 7
+_LEAST_FOUND = 0.08
 
 
 def draw_paths(scene: Scene, xy: Array, probability: Array, covariance: Array, grid: Grid) -> Array:
@@ -48,11 +47,12 @@ def draw_prediction(prediction: Prediction, grid: Grid) -> Occupancy:
 
 
 def blend(network: Occupancy, paths: Occupancy) -> Occupancy:
-    """Mostly the paths, which are sharper. Where no path comes near, the network speaks for what no track shows."""
-    square = np.ones((_EXPLAINED_CELLS,) * 2, np.uint8)
-    near = np.stack([cv2.dilate(step, square) for step in paths.probability.sum(axis=0)])
-    share = np.maximum(1 - 20 * near, _NETWORK_SHARE)
-    return Occupancy(paths.grid, paths.probability + share * (network.probability - paths.probability), network.motion)
+    """The paths, which are sharper, with the road users that the network finds and no track shows."""
+    if network.untracked is None:
+        return replace(network, probability=paths.probability)
+    return replace(
+        network, probability=np.maximum(paths.probability, network.untracked * (network.untracked > _LEAST_FOUND))
+    )
 
 
 class Occupier:
@@ -62,13 +62,14 @@ class Occupier:
         self.source = "trajectories" if settings.profile == "physics" else settings.occupancy_source
         self.sweeps = Sweeps()
         self.network: Casp | None = None
-        if self.source != "trajectories" and (part := read_bundle(settings.models).parts.get("caspnet")):
+        parts = {} if self.source == "trajectories" else read_bundle(settings.models).parts
+        if "caspnet" in parts:
             from castnet_ros.experts.caspnet import expert
             from castnet_ros.experts.learned import choose_device, use_one_thread
 
             if settings.threads:
                 use_one_thread()
-            self.network = expert.Casp(part, choose_device(settings.device))
+            self.network = expert.Casp(parts["caspnet"], choose_device(settings.device), parts.get("untracked"))
         else:
             self.source = "trajectories"
 

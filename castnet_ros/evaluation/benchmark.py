@@ -16,8 +16,10 @@ from castnet_ros.ensemble.predictor import Predictor
 from castnet_ros.experts.expert import View
 from castnet_ros.experts.learned import Learned
 from castnet_ros.features.signals import context_signals
+from castnet_ros.features.sweeps import Sweeps
 from castnet_ros.formats.messages import autoware
 from castnet_ros.formats.messages.cdr import Header
+from castnet_ros.scene.cloud import Cloud
 from castnet_ros.scene.frame import Frame, ObjectClass
 from castnet_ros.scene.geometry import Array, bearing, unit
 from castnet_ros.scene.prediction import Modes
@@ -25,6 +27,7 @@ from castnet_ros.scene.road_map import Lane, RoadMap
 
 _BLOCK_M = 60.0
 _WARM_UP_FRAMES = 15
+_LIDAR_POINTS = 10_000
 
 
 def town() -> RoadMap:
@@ -112,10 +115,13 @@ def _parts(predictor: Predictor, watch: _Watch) -> None:
 def benchmark(predictor: Predictor, occupier: Occupier, objects: int, frames: int) -> dict[str, Array]:
     """Milliseconds (frames,) by stage. The stages whose names are indented are parts of the one before them."""
     watch, header = _Watch(), Header(1, "map")
+    returns = np.random.default_rng(0).normal([0, 0, -1.5], [15, 15, 0.5], (_LIDAR_POINTS, 3))
+    occupier.sweeps = Sweeps()
     predictor.reset()
     predictor.set_map(town())
     for frame in traffic(objects, frames + _WARM_UP_FRAMES):
         data = autoware.encode_objects(header, frame)
+        occupier.sweeps.add(Cloud(frame.time_s, "lidar", ego := np.append(frame.xy[0], 2), ego + returns))
         with watch("read Autoware's message"):
             originals = autoware.decode_objects(data)[2]
         with watch("predict"):

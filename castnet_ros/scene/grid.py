@@ -60,7 +60,8 @@ class Occupancy:
 
     grid: Grid
     probability: Array  # (4, 12, rows, columns)
-    motion: Array | None = None  # (12, rows, columns, 4): the way to the occupant's centre, m, and its velocity, m/s
+    motion: Array | None = None  # (12, rows, columns, 4): the occupant's offset in its cell, m, and its velocity, m/s
+    untracked: Array | None = None  # the part of `probability` that only lidar or radar shows
 
     @property
     def others(self) -> Array:

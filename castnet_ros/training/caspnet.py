@@ -1,10 +1,11 @@
-"""Trains CASPNet++, both decoders together."""
+"""Trains CASPNet++, both decoders together, or the decoder for untracked road users."""
 
 from __future__ import annotations
 
 import torch
 
 from castnet_ros.experts.caspnet.network import CaspNet
+from castnet_ros.experts.caspnet.untracked import Untracked
 from castnet_ros.experts.networks.catalogue import build, load_weights, weights_of
 from castnet_ros.formats.bundle import Part
 from castnet_ros.training.loop import Task, fit
@@ -17,11 +18,12 @@ def train_caspnet(name: str, plan: Plan, start: Part | None, job: Job) -> Part:
     """Train on a job whose samples are scenes, from scratch or from a bundle's part."""
     torch.manual_seed(job.seed)
     config = start.config if start else plan.config
-    network = build(CaspNet, config, f"the recipe's {name}")
+    untracked, source = name == "untracked", f"the recipe's {name}"
+    network = build(Untracked, config, source) if untracked else build(CaspNet, config, source)
     if start:
         load_weights(network, start.weights, f"the bundle's {name}")
     draw, identity = (
-        scene_batches(job.pools, network.shape, network.stride),
+        scene_batches(job.pools, network.shape, network.stride, untracked),
         job.identity(config, start.weights if start else {}),
     )
     task = Task(name, network.to(job.device), draw, network.loss, identity)

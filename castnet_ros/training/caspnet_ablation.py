@@ -1,4 +1,4 @@
-"""CASPNet++'s ablations: deformable convolution, BiFPN and the sensors, on the scene decoder's own output."""
+"""CASPNet++'s ablations: deformable convolution, BiFPN and the sensors."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from castnet_ros.ensemble.forecaster import Forecaster
+from castnet_ros.ensemble.occupancy import blend, draw_prediction
 from castnet_ros.ensemble.predictor import Predictor
 from castnet_ros.errors import CastnetError
 from castnet_ros.evaluation.occupancy import CellTally, judge
@@ -17,9 +18,10 @@ from castnet_ros.experts.caspnet.expert import Casp
 from castnet_ros.experts.expert import View
 from castnet_ros.features.grids import environment, grid_around
 from castnet_ros.features.sweeps import Sweeps
-from castnet_ros.formats.bundle import Part
+from castnet_ros.formats.bundle import Bundle
 from castnet_ros.formats.recordings.recording import Recording
 from castnet_ros.scene.grid import Grid, Occupancy
+from castnet_ros.scene.prediction import Prediction
 from castnet_ros.training.caspnet import train_caspnet
 from castnet_ros.training.networks import Job
 from castnet_ros.training.recipe import Plan
@@ -31,25 +33,34 @@ _VARIANTS = {"whole": {}, "without deformable convolution": {"deformable": False
 _SENSORS = {"no sensor": (), "ray-cast lidar": ("lidar",), "ray-cast radar": ("radar",), "both": ("lidar", "radar")}
 
 
-def _with_sensors(shipped: Casp, view: View, grid: Grid, rng: np.random.Generator) -> dict[str, Occupancy]:
+def _with_sensors(
+    shipped: Casp, view: View, prediction: Prediction, grid: Grid, rng: np.random.Generator
+) -> dict[str, Occupancy]:
     scene, found = view.scene, {}
     clouds = sweeps_of(scene, view.index, rng) if scene.is_ego.any() else []
-    tracked = scene.select(scene.is_ego | (rng.random(len(scene)) > _MISSED))
-    for name, sensors in _SENSORS.items():
-        sweeps = Sweeps()
-        for cloud in (cloud for cloud in clouds if cloud.sensor in sensors):
-            sweeps.add(cloud)
-        raster = environment(scene, view.index, grid, sweeps)
-        found[f"The bundle's, {name}"] = shipped.occupancy(scene, grid, raster)
-        found[f"The bundle's, {_MISSED:.0%} of the tracks hidden, {name}"] = shipped.occupancy(tracked, grid, raster)
-    return dict(sorted(found.items(), key=lambda item: "hidden" in item[0]))
+    some = prediction.select(scene.is_ego | (rng.random(len(scene)) > _MISSED))
+    for tracks, own in (("All tracks", prediction), (f"{_MISSED:.0%} of the tracks hidden", some)):
+        paths = draw_prediction(own, grid)
+        for name, sensors in _SENSORS.items():
+            sweeps = Sweeps()
+            for cloud in (cloud for cloud in clouds if cloud.sensor in sensors):
+                sweeps.add(cloud)
+            raster = environment(scene, view.index, grid, sweeps)
+            found[f"{tracks}: network, {name}"] = network = shipped.occupancy(own.scene, grid, raster)
+        found[f"{tracks}: trajectories"], found[f"{tracks}: blend, both"] = paths, blend(network, paths)
+    return found
 
 
 def ablate_caspnet(
-    part: Part, plan: Plan, job: Job, recordings: Iterable[Recording], predictor: Predictor, every_s: float
+    bundle: Bundle, plan: Plan, job: Job, recordings: Iterable[Recording], predictor: Predictor, every_s: float
 ) -> str:
     """The study as a Markdown table. Sensors are ray-cast from the recordings' tracks, and their own are used too."""
-    job, shipped, variants = replace(job, checkpoints=job.checkpoints / "ablation"), Casp(part, job.device), {}
+    part = bundle.parts["caspnet"]
+    job, shipped, variants = (
+        replace(job, checkpoints=job.checkpoints / "ablation"),
+        Casp(part, job.device, bundle.parts.get("untracked")),
+        {},
+    )
     schedule = replace(plan.schedule, steps=max(round(_SHORT_SHARE * plan.schedule.steps), 1))
     for number, (name, change) in enumerate(_VARIANTS.items()):
         short = replace(plan, config=part.config | change, schedule=schedule)
@@ -65,9 +76,10 @@ def ablate_caspnet(
                 view, grid = moment.view, grid_around(moment.view.scene, shipped.shape)
                 plain, own = (environment(view.scene, view.index, grid, sweeps) for sweeps in (None, recorded))
                 sources = {name: variant.occupancy(view.scene, grid, plain) for name, variant in variants.items()}
-                sources |= _with_sensors(shipped, view, grid, rng)
-                sources["The bundle's, the recordings' own sensors"] = shipped.occupancy(view.scene, grid, own)
-                tally.add(sources, *judge(moment.future, predictor._forecast(), coasting.forecast(view), grid))
+                sources |= _with_sensors(shipped, view, prediction := predictor._forecast(), grid, rng)
+                sources["Recorded sensors, if any: network"] = network = shipped.occupancy(view.scene, grid, own)
+                sources["Recorded sensors, if any: blend"] = blend(network, sources["All tracks: trajectories"])
+                tally.add(sources, *judge(moment.future, prediction, coasting.forecast(view), grid))
     columns = [(key, time) for key in ("auc", "softIoU") for time in ("3.0", "6.0")]
     results = tally.results()
     if not results or not all(time in curve for curve in results.values() for _, time in columns):
@@ -77,5 +89,5 @@ def ablate_caspnet(
         for name, curve in results.items()
     ]
     return "\n".join(
-        ["| Network | AUC, 3 s | AUC, 6 s | Soft IoU, 3 s | Soft IoU, 6 s |", "|---|---|---|---|---|", *rows, ""]
+        ["| Variant | AUC, 3 s | AUC, 6 s | Soft IoU, 3 s | Soft IoU, 6 s |", "|---|---|---|---|---|", *rows, ""]
     )

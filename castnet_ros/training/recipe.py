@@ -14,6 +14,8 @@ from castnet_ros.training.augment import Augmentation
 from castnet_ros.training.loop import Schedule
 from castnet_ros.training.samples import Sampling
 
+ON_SCENES = ("caspnet", "untracked")  # the parts whose samples are whole scenes
+
 Settings = TypeVar("Settings")
 
 
@@ -93,7 +95,7 @@ def read_recipe(recipe: str) -> Recipe:
         raise CastnetError(f"{recipe}: no such recipe. Name a YAML file, or one of {', '.join(shipped)}.")
     document = read_yaml(path)
     with malformed(path, "recipe"):
-        known = [*NETWORKS, "caspnet", "gate", "camera"]
+        known = [*NETWORKS, *ON_SCENES, "gate", "camera"]
         if unknown := [name for name in document["parts"] if name not in known]:
             raise ValueError(f"the part `{unknown[0]}` is none of {', '.join(known)}")
         parts = {name: _settings(Plan, plan) for name, plan in document["parts"].items()}

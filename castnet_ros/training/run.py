@@ -24,7 +24,7 @@ from castnet_ros.training.gate import train_gate
 from castnet_ros.training.mixture import files_under, prepare
 from castnet_ros.training.networks import Job, train_network
 from castnet_ros.training.pictures import Pictures, add_recording, add_stills
-from castnet_ros.training.recipe import Plan, Recipe, Source
+from castnet_ros.training.recipe import ON_SCENES, Plan, Recipe, Source
 from castnet_ros.training.samples import Sampling
 from castnet_ros.training.scenes import SceneSampling
 
@@ -106,10 +106,10 @@ def train(run: Run, name: str) -> Bundle:
                 f"new contexts need a new gate, and the recipe {recipe.name} trains none. Use one that does."
             )
         parts = {key: part for key, part in parts.items() if key not in ("gate", "camera")}
-    job = run.job(with_samples=bool(recipe.parts.keys() - {"camera", "caspnet"}))
+    job = run.job(with_samples=bool(recipe.parts.keys() - {"camera", *ON_SCENES}))
     data = [*(start.data if start else ()), *(source.credit or key for key, source in run.sources.items())]
     for key, plan in recipe.parts.items():
-        if key == "caspnet":
+        if key in ON_SCENES:
             scenes = run.scene_job(plan, parts[key].config if key in parts else plan.config)
             parts[key] = train_caspnet(key, plan, parts.get(key), scenes)
         elif key != "camera":

@@ -65,8 +65,11 @@ class SceneSampling(Sampling):
         return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
 
 
-def _augmented(samples: Samples, rng: Generator) -> Samples:
-    """Mirror half of the scenes, and take sensors, lanes or the whole map from some."""
+def _augmented(samples: Samples, rng: Generator, blindness: float) -> Samples:
+    """Mirror half of the scenes, and take sensors, lanes or the whole map from some.
+
+    `blindness` runs from 0, where lidar is always there, to 1.
+    """
     raster, count, first = samples["raster"], len(samples["raster"]), len(MAP_CHANNELS)
     for n in np.flatnonzero(mirrored := rng.random(count) < 0.5):
         raster[n] = raster[n, :, ::-1]
@@ -76,8 +79,8 @@ def _augmented(samples: Samples, rng: Generator) -> Samples:
     samples["pose"][mirrored, :, 1:] *= -1
     samples["future"][mirrored, ..., 1] *= -1
     for channels, share in (
-        (slice(first, first + 3), 0.45),
-        (slice(first + 3, None), 0.6),
+        (slice(first, first + 3), 0.45 * blindness),
+        (slice(first + 3, None), 0.3 + 0.3 * blindness),
         (slice(3, first), 0.2),
         (slice(first), 0.15),
     ):
@@ -163,7 +166,21 @@ def scene_batch(samples: Samples, shape: GridShape, stride: int, rng: Generator,
     return as_batch(given | _truth(objects, sample, steps, shape, stride, rng) | agents)
 
 
-def scene_batches(pools: list[Pool], shape: GridShape, stride: int) -> Callable[[int, Generator], Batch]:
+def untracked_batch(samples: Samples, shape: GridShape, stride: int, rng: Generator, missed: float = 0.3) -> Batch:
+    """A batch whose truth is only the objects that are hidden from the tracks."""
+    present = samples["history"][:, :, -1, 6] > 0
+    hidden = present & (rng.random(present.shape) < missed) & (samples["layer"] > 0)
+    (tracked, sample), truth = (
+        ({name: samples[name][mask] for name in _PER_OBJECT}, np.nonzero(mask)[0])
+        for mask in (present & ~hidden, hidden)
+    )
+    steps = rng.integers(STEPS, size=(len(present), _TRUTH_STEPS))
+    return as_batch(scene_input(samples["raster"], tracked, sample, shape) | _truth(*truth, steps, shape, stride, rng))
+
+
+def scene_batches(
+    pools: list[Pool], shape: GridShape, stride: int, untracked: bool = False
+) -> Callable[[int, Generator], Batch]:
     """Draws augmented batches from the pools' training scenes."""
     rows, odds = [np.flatnonzero(~pool.held_out) for pool in pools], np.array([pool.source.share for pool in pools])
 
@@ -175,6 +192,8 @@ def scene_batches(pools: list[Pool], shape: GridShape, stride: int) -> Callable[
             if count
         ]
         joined = {name: np.concatenate([part[name] for part in parts]) for name in ("raster", *_PER_OBJECT)}
-        return scene_batch(_augmented(joined, rng), shape, stride, rng)
+        if untracked:
+            return untracked_batch(_augmented(joined, rng, blindness=0.4), shape, stride, rng)
+        return scene_batch(_augmented(joined, rng, blindness=1), shape, stride, rng)
 
     return draw

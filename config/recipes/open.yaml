@@ -54,3 +54,9 @@ parts:
       simulation: {share: 0.25, first: 14, every_s: 1.0, min_future_s: 6.0, sensors: true}
       ngsim: {share: 0.05, every_s: 1.0, min_future_s: 2.0}
     schedule: {steps: 4000, batch: 16, learning_rate: 0.003}
+  untracked:
+    config: {stride: 4, width: 32}
+    scenes:
+      detours: {share: 0.75, first: 40, every_s: 1.0, min_future_s: 6.0, sensors: true}
+      simulation: {share: 0.25, first: 14, every_s: 1.0, min_future_s: 6.0, sensors: true}
+    schedule: {steps: 1800, batch: 16, learning_rate: 0.005}

@@ -57,4 +57,4 @@ parts:
     scenes:
       nuscenes: {share: 0.72, every_s: 0.5, min_future_s: 6.0, poses: 2}
       simulation: {share: 0.28, first: 14, every_s: 1.0, min_future_s: 6.0, sensors: true}
-    schedule: {steps: 3500, batch: 16, learning_rate: 0.002, weight_decay: 0.1}
+    schedule: {steps: 3000, batch: 16, learning_rate: 0.002, weight_decay: 0.1}

@@ -155,4 +155,4 @@ def test_caspnet_trains_from_a_recipe_and_can_be_studied(castnet, drive, tmp_pat
         "ablate", drive, *common, "--models", "open", "--study", "caspnet", "--every", 4, "--out", tmp_path / "study.md"
     )
     assert status == 0, text
-    assert "without BiFPN" in text and "hidden, ray-cast lidar" in text
+    assert "without BiFPN" in text and "hidden: network, ray-cast lidar" in text

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 
 from castnet_ros.experts.caspnet.network import CaspNet, scene_input
+from castnet_ros.experts.caspnet.untracked import Untracked
 from castnet_ros.experts.expert import View
 from castnet_ros.experts.networks.base import STEPS, Batch
 from castnet_ros.experts.networks.catalogue import build, load_weights
-from castnet_ros.features.grids import environment, grid_around, objects_on
+from castnet_ros.features.grids import MAP_CHANNELS, environment, grid_around, objects_on
 from castnet_ros.formats.bundle import Part
 from castnet_ros.scene.geometry import Array, unit
 from castnet_ros.scene.grid import Grid, Occupancy
@@ -23,10 +24,15 @@ _MIN_REACH_M = 15.0
 class Casp:
     """The expert `caspnet`."""
 
-    def __init__(self, part: Part, device: torch.device) -> None:
+    def __init__(self, part: Part, device: torch.device, untracked: Part | None = None) -> None:
         source = "the bundle's caspnet"
         self.network = load_weights(build(CaspNet, part.config, source), part.weights, source).to(device)
         self.shape, self._device = self.network.shape, device
+        self._untracked: Untracked | None = None
+        if untracked:
+            self._untracked = load_weights(build(Untracked, untracked.config, source), untracked.weights, source).to(
+                device
+            )
 
     def _tensors(self, arrays: dict[str, Array]) -> Batch:
         return {name: torch.from_numpy(values).to(self._device) for name, values in arrays.items()}
@@ -78,7 +84,15 @@ class Casp:
         """The scene decoder's answer, on a grid with its `environment`."""
         batch = self._tensors(scene_input(raster[None], objects_on(scene, grid), np.zeros(len(scene)), self.shape))
         steps, decoder = torch.arange(STEPS, device=self._device)[None], self.network.scene
-        probability, motion = decoder.outputs(decoder(self.network.encoder(batch), batch, steps), steps)
+        features = decoder(self.network.encoder(batch), batch, steps)
+        probability, motion = decoder.probability(features, steps), decoder.motion_of(features)
+        missed = None
+        if self._untracked and raster[..., len(MAP_CHANNELS) :].any():
+            missed = self._untracked.heads.probability(self._untracked(batch, steps), steps)
+            probability = torch.maximum(probability, missed)
         return Occupancy(
-            grid, probability[0].transpose(0, 1).cpu().numpy(), motion[0].permute(0, 2, 3, 1).cpu().numpy()
+            grid,
+            probability[0].transpose(0, 1).cpu().numpy(),
+            motion[0].permute(0, 2, 3, 1).cpu().numpy(),
+            None if missed is None else missed[0].transpose(0, 1).cpu().numpy(),
         )

@@ -28,26 +28,14 @@ def focal_loss(logits: Tensor, truth: Tensor) -> Tensor:
     return torch.where(taken, ALPHA, (1 - ALPHA) * (1 - truth) ** BETA) * (chance - taken.float()) ** GAMMA * missed
 
 
-class SceneDecoder(nn.Module):
-    """One grid decoder serves every step, so that a few steps of each sample train them all."""
+class GridHeads(nn.Module):
+    """The output layers, which unfold each patch's features into its cells, and their loss."""
 
-    def __init__(self, shape: GridShape, stride: int, width: int, levels: int, bifpn: bool) -> None:
+    def __init__(self, shape: GridShape, stride: int, width: int) -> None:
         super().__init__()
         self._shape, self._stride = shape, stride
-        self.fuse, self.hints = BiFpn(width, levels, bifpn), Marks(shape, stride, width, 1)
-        self.by_step = nn.Parameter(torch.eye(width) + 0.05 * torch.randn(STEPS, width, width))
-        self.decode = block(width, width)
         self.occupancy, self.motion = readout(width, len(LAYERS) * stride**2), readout(width, 4 * stride**2)
         self.calibration = nn.Parameter(torch.zeros(2, STEPS, len(LAYERS)))
-
-    def forward(self, levels: list[Tensor], batch: Batch, steps: Tensor) -> Tensor:
-        """Features (B, S, patches, width) at the (B, S) steps."""
-        trunk, sample, count = merged(self.fuse(levels)), batch["sample"].long(), steps.shape[1]
-        numbers = (sample[:, None] * count + torch.arange(count, device=sample.device)).flatten()
-        hints = self.hints(*coasted(batch, steps[sample], self._shape), numbers, steps.numel())
-        stepped = trunk.permute(0, 2, 3, 1).flatten(1, 2)[:, None] @ self.by_step[steps]
-        stepped = stepped.flatten(0, 1).unflatten(1, trunk.shape[2:]).permute(0, 3, 1, 2) + hints
-        return (stepped + self.decode(stepped.relu())).permute(0, 2, 3, 1).flatten(1, 2).unflatten(0, steps.shape)
 
     def _cells(self, patches: Tensor) -> Tensor:
         """Grids (B, S, C, rows, columns) from (B, S, patches, C * stride²) outputs."""
@@ -58,11 +46,14 @@ class SceneDecoder(nn.Module):
         gain, shift = (5 * self.calibration[:, steps, :, None]).unbind()
         return logits * (1.5 + gain) + shift
 
-    def outputs(self, features: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-        """Probabilities (B, S, 4, rows, columns), and offsets with velocities in the same shape."""
+    def probability(self, features: Tensor, steps: Tensor) -> Tensor:
+        """Calibrated chances (B, S, 4, rows, columns), from features (B, S, patches, width) at (B, S) steps."""
         logits = self._cells(self.occupancy(features)) + _EMPTY_LOGIT
-        motion = self._cells(self.motion(features)) * features.new_tensor(_MOTION_UNITS)[:, None, None]
-        return self._calibrated(logits.flatten(3), steps).sigmoid().view_as(logits), motion
+        return self._calibrated(logits.flatten(3), steps).sigmoid().view_as(logits)
+
+    def motion_of(self, features: Tensor) -> Tensor:
+        """In-cell offsets and velocities (B, S, 4, rows, columns), in metres and seconds."""
+        return self._cells(self.motion(features)) * features.new_tensor(_MOTION_UNITS)[:, None, None]
 
     def loss(self, features: Tensor, batch: Batch) -> Tensor:
         """Focal loss, L2 on the `motion` at objects' `centres`, and a calibration that moves no logit.
@@ -85,3 +76,22 @@ class SceneDecoder(nn.Module):
         found = self.motion(features[sample, step, patch]).unflatten(1, (4, -1))[torch.arange(len(row)), :, within]
         motion = (found - batch["motion"] / found.new_tensor(_MOTION_UNITS)).square().sum() / max(len(row), 1)
         return 5 * occupancy + MOTION_WEIGHT * motion + calibration
+
+
+class SceneDecoder(GridHeads):
+    """One grid decoder serves every step, so that a few steps of each sample train them all."""
+
+    def __init__(self, shape: GridShape, stride: int, width: int, levels: int, bifpn: bool) -> None:
+        super().__init__(shape, stride, width)
+        self.fuse, self.hints = BiFpn(width, levels, bifpn), Marks(shape, stride, width, 1)
+        self.by_step = nn.Parameter(torch.eye(width) + 0.05 * torch.randn(STEPS, width, width))
+        self.decode = block(width, width)
+
+    def forward(self, levels: list[Tensor], batch: Batch, steps: Tensor) -> Tensor:
+        """Features (B, S, patches, width) at the (B, S) steps."""
+        trunk, sample, count = merged(self.fuse(levels)), batch["sample"].long(), steps.shape[1]
+        numbers = (sample[:, None] * count + torch.arange(count, device=sample.device)).flatten()
+        hints = self.hints(*coasted(batch, steps[sample], self._shape), numbers, steps.numel())
+        stepped = trunk.permute(0, 2, 3, 1).flatten(1, 2)[:, None] @ self.by_step[steps]
+        stepped = stepped.flatten(0, 1).unflatten(1, trunk.shape[2:]).permute(0, 3, 1, 2) + hints
+        return (stepped + self.decode(stepped.relu())).permute(0, 2, 3, 1).flatten(1, 2).unflatten(0, steps.shape)
