@@ -22,7 +22,7 @@
     off_road_weight: 0.3  # factor on the probability of a path that leaves the road; 1 turns the filter off
 
     interface: castnet  # the node's messages: castnet or autoware
-    map_file: ""  # a map to use in place of the map topics
+    map_file: ""  # a map to use in place of the map topics and of a recording's own
     marker_period_s: 0.1  # least time between two sets of RViz markers
     autoware_horizon_s: 10.0  # Autoware's paths run on past the predicted 6 s to this time, 6 to 30
 

@@ -13,8 +13,6 @@ from pathlib import Path
 from castnet_ros.cli.options import add_predictor, settings_of
 from castnet_ros.formats.messages.topics import OBJECTS, remappings
 
-_OCCUPANCY_NICENESS = 5  # so that it never takes the predictor's time
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--interface", choices=list(OBJECTS), help="whose messages and topics (default castnet)")
@@ -49,8 +47,6 @@ def run(args: argparse.Namespace) -> None:
         from castnet_ros.nodes.worker import with_parameters
 
         settings = with_parameters(settings, name)
-        if name == "occupancy":
-            os.nice(_OCCUPANCY_NICENESS)
         kind = OccupancyNode if name == "occupancy" else PredictorNode
         node = kind(settings, remappings(settings.interface))
         stack.callback(node.destroy_node)

@@ -32,7 +32,7 @@ _LIDAR_POINTS = 10_000
 
 def town() -> RoadMap:
     """Two-way streets on a square grid of blocks."""
-    lanes = []
+    lanes: list[Lane] = []
     for x, y, way in product(range(-6, 7), range(-6, 7), unit(np.arange(4) * np.pi / 2).round()):
         start = _BLOCK_M * np.array([x, y]) + 1.75 * way[::-1] * [1, -1]
         lanes.append(Lane(str(len(lanes)), np.stack([start, start + _BLOCK_M * way])))

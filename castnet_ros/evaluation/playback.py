@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from tqdm import tqdm
 
 from castnet_ros.ensemble.predictor import Predictor
-from castnet_ros.features.map_index import NO_MAP, index_of
 from castnet_ros.formats.recordings.recording import Event, Recording
 from castnet_ros.scene.camera import CameraImage
 from castnet_ros.scene.cloud import Cloud
@@ -49,9 +48,11 @@ class Playback:
 
     def due_frames(self, recording: Recording, events: Iterable[Event]) -> Iterator[Frame]:
         """Feed every event to the predictor, and yield the frames to predict once they are in its history."""
-        predictor, multiples, index = self._predictor, Multiples(self._every_s), NO_MAP
+        predictor, multiples = self._predictor, Multiples(self._every_s)
         predictor.reset()
-        predictor.set_map(None)
+        own_map = not predictor.settings.map_file
+        if own_map:
+            predictor.set_map(None)
         self.recordings += 1
         on_map = False
         for event in events:
@@ -61,17 +62,17 @@ class Playback:
                 if self.on_cloud:
                     self.on_cloud(event)
             elif not isinstance(event, Frame):
-                predictor.set_map(event)
-                index = index_of(event)
+                if own_map:
+                    predictor.set_map(event)
             else:
                 predictor.observe(event)
                 self._bar.update()
                 self.frames += 1
                 self.left_out += len(event) - int(event.usable().sum())
-                on_map = on_map or bool(index.covers(event.xy).any())
+                on_map = on_map or bool(predictor._index.covers(event.xy).any())
                 if multiples.is_due(event.time_s):
                     yield event
-        if not on_map and not index.is_empty:
+        if not on_map and not predictor._index.is_empty:
             self.notes.append(f"{recording.name}: no object lies on the map. Check the map and its projection.")
 
     def finish(self) -> None:

@@ -44,6 +44,8 @@ def _input_grid(name: str, scene: Scene, grid: Grid, raster: Array) -> Array:
 class OccupancyNode(WorkerNode):
     """Publishes which space will be taken, as one space-time message and as grids for RViz and Nav2."""
 
+    niceness = 5  # so that it never takes the predictor's time
+
     def __init__(self, settings: Settings, remappings: list[tuple[str, str]]) -> None:
         self._occupier, self._inbox, self._history = Occupier(settings), Inbox(), History()
         self._index = index_of(read_map(settings.map_file)) if settings.map_file else NO_MAP

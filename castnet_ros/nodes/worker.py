@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 from dataclasses import asdict
@@ -35,6 +36,8 @@ def with_parameters(settings: Settings, name: str) -> Settings:
 
 class WorkerNode(Node):
     """A node whose work is driven by the messages of one kind, its frames."""
+
+    niceness = 0  # how far its working thread gives way to others
 
     def __init__(
         self, name: str, settings: Settings, remappings: list[tuple[str, str]], frames: tuple[str, str]
@@ -89,6 +92,7 @@ class WorkerNode(Node):
         self._queue.put((time.monotonic(), Message(kind, self.get_clock().now().nanoseconds, data)))
 
     def _work(self) -> None:
+        os.nice(self.niceness)  # on Linux, of this thread alone
         while (item := self._queue.get()) is not None and not self._stopping:
             self._taken += item[1].kind == self._frames[0]
             try:

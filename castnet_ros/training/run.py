@@ -127,7 +127,10 @@ def train(run: Run, name: str) -> Bundle:
     inherited = (
         f"Those of `{start.name}`, and of the data added to it. `{start.name}`: {start.terms}" if start else _OWN_TERMS
     )
-    return Bundle(name, recipe.terms or inherited, run.contexts.rules, parts, list(dict.fromkeys(data)))
+    terms = (
+        f"{recipe.terms} The terms of the own recordings apply too." if recipe.terms and run.inputs else recipe.terms
+    )
+    return Bundle(name, terms or inherited, run.contexts.rules, parts, list(dict.fromkeys(data)))
 
 
 def only(recipe: Recipe, names: Sequence[str]) -> Recipe:

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pyarrow.compute
 import pyarrow.parquet
@@ -41,6 +43,16 @@ def test_cutting_a_recording_short_changes_nothing_before_the_cut(castnet, drive
 )
 def test_every_picks_one_frame_at_each_multiple(times, picked):
     assert list(filter(Multiples(1.0).is_due, times)) == picked
+
+
+def test_a_map_in_the_parameter_file_is_used(castnet, drive, tmp_path):
+    (tmp_path / "params.yaml").write_text(f"/**: {{ros__parameters: {{map_file: {drive / 'map.geojson'}}}}}")
+    alone, options = (
+        shutil.copy(drive / "tracks.parquet", tmp_path / "a.parquet"),
+        ("--every", 4, "--profile", "physics"),
+    )
+    by_file = predictions(castnet, alone, tmp_path / "p.parquet", *options, "--params-file", tmp_path / "params.yaml")
+    assert by_file["x"] == predictions(castnet, drive, tmp_path / "p.parquet", *options)["x"]
 
 
 def test_nan_is_left_out_and_counted(castnet, tmp_path, caplog):
