@@ -11,7 +11,7 @@
     threads: 2  # that share the objects on a CPU, with PyTorch set to one thread; 0: no sharing, and PyTorch as it is
 
     gate_selection: top_k  # top_k or binary
-    gate_top_k: 2  # branches that run under top_k
+    gate_top_k: 1  # branches that run under top_k
     gate_threshold: 0.5  # the score from which a branch runs under binary
     gate_smoothing_s: 2.0  # time constant of the scores
     gate_margin: 0.15  # added to the score of a running branch, and taken from the others'

@@ -86,7 +86,12 @@ class Learned:
 
     @torch.inference_mode()
     def decode(self, encoding: Encoding, branches: list[str], modes: int) -> list[Modes]:
-        """Run some branches. All but the first are asked for more paths, as the same set again would add little."""
-        counts = [modes] + [modes if modes == 1 else max(modes, _FURTHER_MODES)] * (len(branches) - 1)
+        """Run some branches.
+
+        Further ones are asked for ten paths, as the same set again would add little. So is the first
+        for more than five: fusion makes a better six of ten than the network does.
+        """
+        further = modes if modes == 1 else max(modes, _FURTHER_MODES)
+        counts = [further if self.gated and modes > 5 else modes] + [further] * (len(branches) - 1)
         found = [self.network.branch(name)(encoding, count) for name, count in zip(branches, counts, strict=True)]
         return [Modes(*(x.cpu().numpy() for x in (f.xy, f.logits.softmax(dim=1), f.covariance()))) for f in found]

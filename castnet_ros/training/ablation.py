@@ -94,6 +94,7 @@ def ablate(bundle: Bundle, recipe: Recipe, targets: TargetSet, settings: Setting
     """The rows of the study, for a bundle that the recipe made."""
     torch.manual_seed(job.seed)
     job = replace(job, checkpoints=job.checkpoints / "ablation")
+    settings = replace(settings, gate_top_k=2)  # so that there is something to fuse
     network = load_network("transformer", bundle.parts["transformer"]).to(job.device)
     yield from _branch_rows(network, recipe.parts["transformer"], targets, settings, job)
     yield from _fusion_rows("castnet", Learned(network, job.device, gated=True), targets, settings)

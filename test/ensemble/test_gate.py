@@ -60,13 +60,13 @@ def test_each_form_reads_the_oldest_step_too(encoder, lstm, pooling):
 
 def test_the_shipped_gate_knows_a_motorway_and_a_crowd():
     fast = steady(ticks(3), [[0, 0], [30, 3.5], [-25, 0]], [[30, 0], [28, 0], [31, 0]])
-    assert "motorway" in last_prediction(Predictor(), fast).context.active
+    assert last_prediction(Predictor(), fast).context.scores["motorway"] > 0.8
     crowd = steady(ticks(3), [[n, 2 * n] for n in range(12)], [[1, 0]] * 12, [1] + [7] * 11)
     assert last_prediction(Predictor(), crowd).context.scores["high_pedestrian_density"] > 0.8
 
 
 def test_a_count_that_wavers_about_a_rule_does_not_flicker():
-    predictor, rng = Predictor(), np.random.default_rng(0)
+    predictor, rng = Predictor(gate_top_k=2), np.random.default_rng(0)
     frames = steady(ticks(20), [[6 * n, 3.5 * (n % 2)] for n in range(8)], [[8, 0]] * 8)
     chosen = [set(predictor.predict(frame.select(slice(rng.integers(4, 9)))).context.active) for frame in frames]
     assert sum(before != after for before, after in pairwise(chosen)) <= 3

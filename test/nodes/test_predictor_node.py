@@ -100,7 +100,7 @@ def test_the_camera_reaches_the_gate_and_its_loss_costs_no_frame(peer):
     with peer.predictor("--models", "research"):
         peer.until(lambda: step(with_picture=True).uses_camera)
         last = [step(with_picture=False) for _ in range(8)][-1]
-    assert not last.uses_camera and "s old" in last.reason and len(last.active) == 2
+    assert not last.uses_camera and "s old" in last.reason and last.active
 
 
 def test_replay_starts_late_with_its_map_and_loops(peer, tmp_path):

@@ -91,7 +91,7 @@ def test_a_recipe_with_own_contexts_makes_a_bundle_that_predicts_and_can_be_stud
     assert list(read_bundle(tmp_path / "mine").parts["transformer"].training["branch_samples"]) == ["common"]
     assert "Own recordings" in (tmp_path / "mine" / "README.md").read_text()
     assert last_prediction(
-        Predictor(models=tmp_path / "mine"), steady(ticks(1), [[0, 0]], [[5, 0]])
+        Predictor(models=tmp_path / "mine", gate_top_k=2), steady(ticks(1), [[0, 0]], [[5, 0]])
     ).context.active == ("common", "never")
     assert "exists already" in castnet("train", drive, *common, "--out", tmp_path / "mine")[1]
 
