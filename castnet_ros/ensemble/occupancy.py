@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from castnet_ros.experts.caspnet.expert import Casp
 
 _LEAST_PROBABILITY = 0.02
-_LEAST_FOUND = 0.08
 
 
 def draw_paths(scene: Scene, xy: Array, probability: Array, covariance: Array, grid: Grid) -> Array:
@@ -48,11 +47,8 @@ def draw_prediction(prediction: Prediction, grid: Grid) -> Occupancy:
 
 def blend(network: Occupancy, paths: Occupancy) -> Occupancy:
     """The paths, which are sharper, with the road users that the network finds and no track shows."""
-    if network.untracked is None:
-        return replace(network, probability=paths.probability)
-    return replace(
-        network, probability=np.maximum(paths.probability, network.untracked * (network.untracked > _LEAST_FOUND))
-    )
+    found = paths.probability if network.untracked is None else np.maximum(paths.probability, network.untracked)
+    return replace(network, probability=found)
 
 
 class Occupier:

@@ -31,14 +31,16 @@ def _boxes(scene: Scene, future: Array, grid: Grid) -> Array:
     return draw_paths(scene, future[:, None], np.ones((len(scene), 1)), exact, grid).max(axis=0) > 0.5
 
 
-def judge(future: Array, prediction: Prediction, coasting: Prediction, grid: Grid) -> tuple[Array, Array]:
+def judge(
+    future: Array, prediction: Prediction, coasting: Prediction, grid: Grid, least_travel_m: float = MIN_TRAVEL_M
+) -> tuple[Array, Array]:
     """Masks (T, rows, columns) of the cells that moving objects take, and of those that are judged.
 
     Cells about still objects are not, nor those where a track that ends early was predicted to go.
     """
     scene = prediction.scene
     steps, lost = future.shape[1], np.isnan(future[..., 0])
-    moving = np.nan_to_num(norm(future - scene.xy[:, None])).max(axis=1) > MIN_TRAVEL_M
+    moving = np.nan_to_num(norm(future - scene.xy[:, None])).max(axis=1) > least_travel_m
     taken = _boxes(scene.select(moving), future[moving], grid)
     still = replace(scene, size=scene.size + _STILL_MARGIN_M).select(~moving)
     unjudged = _boxes(still, still.xy[:, None].repeat(steps, axis=1), grid)

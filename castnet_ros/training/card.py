@@ -7,6 +7,8 @@ from castnet_ros.formats.bundle import Bundle, Part
 _LIMITS = """\
 - It is no certified safety function, and was not tried on a vehicle.
 - It sees no traffic lights or turn signals, so it learns of a start or a stop only from the motion.
+- The shipped recipes hold little real motorway traffic and no real pedestrian or cyclist that is marked as one.
+- Its lidar and radar channels were trained on ray-cast simulation alone.
 - Its probabilities and covariances come from the training loss, and fit data like the above.
 - Licence names come from the repositories that the data was copied from and from third-party
   notices. The publishers' own pages were not checked."""
@@ -28,7 +30,7 @@ def _checks(bundle: Bundle) -> list[str]:
     lines = []
     if "gate" in bundle.parts and (gate := bundle.parts["gate"].training.get("held_out")):
         lines += [
-            f"Of {gate['frames']:,} held-out frames, the gate names exactly the right contexts",
+            f"Of {gate['frames']:,} held-out frames, the gate names exactly the right contexts "
             f"in {gate['exact_match']:.1%}.",
             f"Its coverage error is {gate['coverage_error']:.2f}; the least is {gate['least_coverage_error']:.2f}.",
             "",

@@ -68,7 +68,7 @@ def ablate_caspnet(
             train_caspnet(f"caspnet_{number}", short, None, job), job.device
         )
     coasting = Forecaster(replace(predictor.settings, expert="constant_velocity"))
-    tally, rng = CellTally(), np.random.default_rng(job.seed)
+    tally, with_still, rng = CellTally(), CellTally(), np.random.default_rng(job.seed)
     for recording in recordings:
         recorded = Sweeps()
         for moment in moments(recording, predictor, Playback(predictor, every_s, recorded.add)):
@@ -79,15 +79,18 @@ def ablate_caspnet(
                 sources |= _with_sensors(shipped, view, prediction := predictor._forecast(), grid, rng)
                 sources["Recorded sensors, if any: network"] = network = shipped.occupancy(view.scene, grid, own)
                 sources["Recorded sensors, if any: blend"] = blend(network, sources["All tracks: trajectories"])
-                tally.add(sources, *judge(moment.future, prediction, coasting.forecast(view), grid))
+                truth = moment.future, prediction, coasting.forecast(view), grid
+                tally.add(sources, *judge(*truth))
+                with_still.add(sources, *judge(*truth, least_travel_m=-1))
     columns = [(key, time) for key in ("auc", "softIoU") for time in ("3.0", "6.0")]
     results = tally.results()
     if not results or not all(time in curve for curve in results.values() for _, time in columns):
         raise CastnetError("the recordings hold no moving target with 6 s of future. Use longer ones.")
-    rows = [
-        f"| {name} | {' | '.join(f'{curve[time][key]:.3f}' for key, time in columns)} |"
-        for name, curve in results.items()
+    lines = [
+        "| Variant | AUC, 3 s | AUC, 6 s | Soft IoU, 3 s | Soft IoU, 6 s | AUC with still ones, 3 s |",
+        "|---" * 6 + "|",
     ]
-    return "\n".join(
-        ["| Variant | AUC, 3 s | AUC, 6 s | Soft IoU, 3 s | Soft IoU, 6 s |", "|---|---|---|---|---|", *rows, ""]
-    )
+    for (name, curve), everyone in zip(results.items(), with_still.results().values(), strict=True):
+        figures = [*(curve[time][key] for key, time in columns), everyone["3.0"]["auc"]]
+        lines.append(f"| {name} | {' | '.join(f'{figure:.3f}' for figure in figures)} |")
+    return "\n".join([*lines, ""])

@@ -10,6 +10,7 @@ from castnet_ros.experts.caspnet.untracked import Untracked
 from castnet_ros.experts.expert import View
 from castnet_ros.experts.networks.base import STEPS, Batch
 from castnet_ros.experts.networks.catalogue import build, load_weights
+from castnet_ros.features import sweeps
 from castnet_ros.features.grids import MAP_CHANNELS, environment, grid_around, objects_on
 from castnet_ros.formats.bundle import Part
 from castnet_ros.scene.geometry import Array, unit
@@ -18,6 +19,7 @@ from castnet_ros.scene.prediction import Modes
 from castnet_ros.scene.scene import Scene
 
 _MAX_GRIDS = 4
+_LEAST_FOUND = 0.5  # weaker finds of untracked road users are mostly walls and bushes
 _MIN_REACH_M = 15.0
 
 
@@ -84,11 +86,14 @@ class Casp:
         """The scene decoder's answer, on a grid with its `environment`."""
         batch = self._tensors(scene_input(raster[None], objects_on(scene, grid), np.zeros(len(scene)), self.shape))
         steps, decoder = torch.arange(STEPS, device=self._device)[None], self.network.scene
-        features = decoder(self.network.encoder(batch), batch, steps)
+        # The scene decoder gains nothing from simulated returns and is misled by real ones, so it gets none.
+        blind = torch.nn.functional.pad(batch["raster"][..., : len(MAP_CHANNELS)], (0, len(sweeps.CHANNELS)))
+        features = decoder(self.network.encoder(batch | {"raster": blind}), batch, steps)
         probability, motion = decoder.probability(features, steps), decoder.motion_of(features)
         missed = None
         if self._untracked and raster[..., len(MAP_CHANNELS) :].any():
             missed = self._untracked.heads.probability(self._untracked(batch, steps), steps)
+            missed *= missed > _LEAST_FOUND
             probability = torch.maximum(probability, missed)
         return Occupancy(
             grid,
