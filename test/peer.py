@@ -69,7 +69,7 @@ class Peer:
                 errors = process.communicate(timeout=PATIENCE_S)[1]
             finally:
                 process.kill()
-        assert "Traceback" not in errors
+        assert "Traceback" not in errors, errors
         assert process.returncode in (0, 130, -signal.SIGINT), errors
 
     @contextmanager

@@ -50,4 +50,10 @@ def entry() -> None:
     """The console script. SIGTERM unwinds as Ctrl-C does, so that no partial output is left."""
     for number in (signal.SIGINT, signal.SIGTERM):  # a shell starts its background jobs with SIGINT ignored
         signal.signal(number, signal.default_int_handler)
-    sys.exit(main())
+    try:
+        status = main()
+        for number in (signal.SIGINT, signal.SIGTERM):  # there is nothing left to interrupt
+            signal.signal(number, signal.SIG_IGN)
+    except KeyboardInterrupt:
+        status = 130
+    sys.exit(status)

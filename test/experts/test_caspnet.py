@@ -69,14 +69,16 @@ def test_every_source_has_the_car_where_it_will_be(models):
     assert np.allclose(sources["network"].motion[1, 58, 48, 2:], [8, 0], atol=3)
 
 
-def test_lidar_shows_the_network_a_car_that_the_tracker_misses():
-    starts, velocities = [[-100, 0], [-88, 0]], [[0, 0], [0, 0]]
-    whole = view_after(steady(ticks(2), starts, velocities, is_ego=[1, 0]), bend())
+def test_lidar_shows_parked_cars_that_the_tracker_misses_and_changes_little_else():
+    starts = [[-100, 0], [-108, -3], [-101, 3], [-94, -3], [-87, 3]]
+    whole = view_after(steady(ticks(2), starts, [[0, 0]] * 5, is_ego=[1, 0, 0, 0, 0]), bend())
     tracked, occupier, chances = whole.scene.select([0]), Occupier(Settings.load()), []
     for clouds in ([], sweeps_of(whole.scene, whole.index, np.random.default_rng(1))):
         for cloud in clouds:
             occupier.sweeps.add(cloud)
-        chances.append(
-            occupier.network.occupancy(tracked, *occupier.inputs(tracked, whole.index)).others[1, 40:44, 47:49].mean()
-        )
-    assert chances[1] > max(3 * chances[0], 0.1)
+        chances.append(occupier.network.occupancy(tracked, *occupier.inputs(tracked, whole.index)).others[1])
+    cars = np.zeros(chances[0].shape, bool)
+    for x, y in starts[1:]:
+        cars[x + 127 : x + 133, y + 46 : y + 50] = True
+    assert chances[0][cars].max() < 0.2 and (chances[1][cars] > 0.5).sum() >= 4
+    assert (chances[1] != chances[0])[~cars].sum() < 20
