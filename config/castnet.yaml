@@ -8,7 +8,7 @@
     modes: 6  # paths for each object, 1 to 25
     device: auto  # auto, cpu, cuda or cuda:N
     seed: 0  # for experts that sample
-    threads: 2  # that share the objects on a CPU, with PyTorch set to one thread; 0: no sharing, and PyTorch as it is
+    threads: 2  # that share the work on a CPU, with PyTorch set to one thread; 0: no sharing, and PyTorch as it is
 
     gate_selection: top_k  # top_k or binary
     gate_top_k: 1  # branches that run under top_k

@@ -21,15 +21,13 @@ def run(args: argparse.Namespace) -> None:
     from castnet_ros.evaluation.playback import Playback
     from castnet_ros.formats.prediction_file import write_predictions
     from castnet_ros.formats.recordings import find_sources
+    from castnet_ros.settings import Settings
 
     recordings = recordings_of(args)
     if args.out.is_dir() or (args.out.exists() and any(map(args.out.samefile, find_sources(args.inputs)))):
         raise CastnetError(f"{args.out}: is a folder or one of the inputs. Name another file for --out.")
-    predictor = Predictor(**settings_of(args))
-    playback = Playback(predictor, args.every)
-    predictions = (
-        (each.name, predictor._forecast()) for each in recordings for _ in playback.due_frames(each, each.events())
-    )
-    rows = write_predictions(predictions, args.out)
+    threads = Settings.load(**settings_of(args)).threads  # offline, they share out frames and not objects
+    playback = Playback(Predictor(**settings_of(args), threads=min(threads, 1)), args.every)
+    rows = write_predictions(playback.predictions(recordings, max(threads, 1)), args.out)
     playback.finish()
     print(f"{args.out}: {rows:,} rows from {playback.frames:,} frames of {playback.recordings:,} recording(s)")

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from tqdm import tqdm
 
@@ -13,6 +15,7 @@ from castnet_ros.formats.recordings.recording import Event, Recording
 from castnet_ros.scene.camera import CameraImage
 from castnet_ros.scene.cloud import Cloud
 from castnet_ros.scene.frame import Frame
+from castnet_ros.scene.prediction import Prediction
 
 # Real stamps miss a multiple by a little. This span holds one frame of 10 Hz, and at 50 Hz the exact one.
 _EARLY_S, _LATE_S = 0.015, 0.095
@@ -74,6 +77,18 @@ class Playback:
                     yield event
         if not on_map and not predictor._index.is_empty:
             self.notes.append(f"{recording.name}: no object lies on the map. Check the map and its projection.")
+
+    def predictions(self, recordings: Iterable[Recording], threads: int) -> Iterator[tuple[str, Prediction]]:
+        """Each due frame's prediction with its recording's name, in order. Several frames are worked on at once."""
+        predictor, pending = self._predictor, deque[tuple[str, Future[Prediction]]]()
+        with ThreadPoolExecutor(threads, "frame") as pool:
+            for recording in recordings:
+                for _ in self.due_frames(recording, recording.events()):
+                    work = pool.submit(predictor._forecaster.forecast, predictor._view(), predictor._left_out)
+                    pending.append((recording.name, work))
+                    if len(pending) > threads:
+                        yield pending[0][0], pending.popleft()[1].result()
+            yield from ((name, work.result()) for name, work in pending)
 
     def finish(self) -> None:
         """Close the progress bar and print the warnings."""

@@ -65,7 +65,7 @@ class Learned:
 
     def shared_out(self, work: Callable[[slice], Result], objects: int) -> list[Result]:
         """Do some work on consecutive shares of the objects, one share for each thread."""
-        size = max(-(-objects // max(self._threads, 1)), _LEAST_SHARE)
+        size = -(-objects // max(min(self._threads, objects // _LEAST_SHARE), 1))
         first, *rest = (slice(start, start + size) for start in range(0, objects, size))
         pending = [_helpers(self._threads - 1).submit(work, rows) for rows in rest]
         return [work(first), *(each.result() for each in pending)]

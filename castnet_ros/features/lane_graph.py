@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +57,7 @@ class LaneGraph:
         pieces = int((self._within == 0).sum())
         self._table = np.zeros((pieces, _BRANCHES, _ROUTE_POINTS), np.int32)  # point numbers
         self._lengths = np.zeros((pieces, _BRANCHES), np.int32)
+        self._lock = threading.Lock()
         self._matched: tuple[bytes, tuple[Array, Array]] = b"", (np.zeros(0), np.zeros(0))
 
     def _link(self, lanes: list[Lane]) -> list[list[int]]:
@@ -124,21 +126,25 @@ class LaneGraph:
         points = np.array(self._tree.query_ball_point(xy, radius_m), np.int64)
         return self._xy[points], self._direction[points]
 
+    def _explored_starts(self, xy: Array, course: Array) -> tuple[Array, Array]:
+        key = xy.tobytes() + course.tobytes()  # several experts ask about the same objects
+        with self._lock:
+            if self._matched[0] != key:
+                self._matched = key, self._match(xy, course)
+            starts, costs = self._matched[1]
+            found = starts[np.isfinite(costs)]
+            new = found[self._lengths[self._piece[found], 0] == 0]
+            for first in np.unique(new - self._within[new]):
+                self._explore(int(first))
+        return starts, costs
+
     def routes(self, xy: Array, course: Array, distances_m: Array, count: int = ROUTES) -> Routes:
         """The best `count` routes from (N, 2) positions along (N,) courses, sampled at (N, P) distances ahead."""
         shape = len(xy), count, distances_m.shape[1]
         result = Routes(np.zeros((*shape, 2)), np.zeros(shape, bool), np.zeros(shape[:2]))
         if not len(self._xy) or not len(xy):
             return result
-        key = xy.tobytes() + course.tobytes()  # several experts ask about the same objects
-        if self._matched[0] != key:
-            self._matched = key, self._match(xy, course)
-        starts, costs = self._matched[1]
-        found = starts[np.isfinite(costs)]
-        new = found[self._lengths[self._piece[found], 0] == 0]
-        for first in np.unique(new - self._within[new]):
-            self._explore(int(first))
-
+        starts, costs = self._explored_starts(xy, course)
         branch_cost = costs[..., None] + 1.5 * np.arange(_BRANCHES)
         branch_cost = np.where(self._lengths[self._piece[starts]] > 0, branch_cost, np.inf).reshape(len(xy), -1)
         order = np.argsort(branch_cost, axis=1, kind="stable")[:, :count]

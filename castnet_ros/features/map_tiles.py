@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections import OrderedDict
 from itertools import product
 
@@ -55,7 +56,7 @@ class MapTiles:
     """Crops and point look-ups whose cost does not depend on the map's size."""
 
     def __init__(self, road_map: RoadMap, capacity: int = 48) -> None:
-        self._capacity = capacity
+        self._capacity, self._lock = capacity, threading.Lock()
         self._tiles: OrderedDict[tuple[int, int], Array] = OrderedDict()
         self._image = image = road_map.image
         self._masks: dict[int, Array] = {}
@@ -107,12 +108,13 @@ class MapTiles:
         return list(map(tuple, keys.astype(np.int64).tolist())), keys * _CORE_M - _MARGIN_M
 
     def _tile(self, key: tuple[int, int]) -> Array:
-        if key not in self._tiles:
-            self._tiles[key] = self._draw(np.array(key) * _CORE_M - _MARGIN_M)
-            if len(self._tiles) > self._capacity:
-                self._tiles.popitem(last=False)
-        self._tiles.move_to_end(key)
-        return self._tiles[key]
+        with self._lock:
+            if key not in self._tiles:
+                self._tiles[key] = self._draw(np.array(key) * _CORE_M - _MARGIN_M)
+                if len(self._tiles) > self._capacity:
+                    self._tiles.popitem(last=False)
+            self._tiles.move_to_end(key)
+            return self._tiles[key]
 
     def crops(self, xy: Array, course: Array) -> Array:
         """Crops (N, 64, 48, 4) of uint8 around N poses. All zero where there is no map."""
