@@ -48,7 +48,6 @@ def demo(folder: Path) -> None:
         try:
             probe = Probe()
             frames = probe.play(messages_of(read_recordings(bag), probe.kinds), wait_s=_START_UP_S)
-            probe.wait_for_answers()
         finally:
             node.send_signal(signal.SIGINT)
             node.wait()

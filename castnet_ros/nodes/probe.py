@@ -14,6 +14,8 @@ from castnet_ros.nodes.replay import ReplayNode
 from castnet_ros.nodes.ros import need_type
 from castnet_ros.scene.prediction import Prediction
 
+_PATIENCE_S = 3.0
+
 
 class Probe(ReplayNode):
     """The demo's other end of the predictor node."""
@@ -39,9 +41,9 @@ class Probe(ReplayNode):
             self._answers[stamp_ns] = data
             self.latencies_s.append(time.monotonic() - self._sent_at[stamp_ns])
 
-    def wait_for_answers(self, timeout_s: float = 3.0) -> None:
+    def finish(self) -> None:
         """Wait until the last frame is answered."""
-        deadline = time.monotonic() + timeout_s
+        deadline = time.monotonic() + _PATIENCE_S
         while max(self._sent_at) not in self._answers and time.monotonic() < deadline:
             self.idle(0.05)
 

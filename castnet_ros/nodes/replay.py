@@ -50,6 +50,11 @@ class ReplayNode(Node):
         """Let at most this long pass."""
         time.sleep(seconds)
 
+    def finish(self) -> None:
+        """Give the last frame time to arrive."""
+        for kind in self.kinds:
+            self._outputs[kind].wait_for_all_acked(Duration(seconds=0.5))
+
     def _tick(self, time_ns: int) -> None:
         clock = Writer()
         clock.put(struct.pack("<iI", *divmod(time_ns, NANOSECONDS)))
@@ -93,6 +98,5 @@ class ReplayNode(Node):
             frames += message.kind == self.kinds[0]
         if anchor is None:
             raise CastnetError(f"the recording has no frame {start_s:g} s after its first. Give an earlier --start.")
-        for kind in self.kinds:
-            self._outputs[kind].wait_for_all_acked(Duration(seconds=0.5))
+        self.finish()
         return frames
