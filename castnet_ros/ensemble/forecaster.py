@@ -13,6 +13,7 @@ from castnet_ros.experts import LEARNED, PROFILES, make_expert
 from castnet_ros.experts.constant_velocity import ConstantVelocity
 from castnet_ros.experts.expert import View
 from castnet_ros.formats.bundle import read_bundle
+from castnet_ros.scene.frame import ObjectClass
 from castnet_ros.scene.geometry import Array, rotate_covariance, to_world
 from castnet_ros.scene.prediction import Modes, Prediction
 from castnet_ros.scene.scene import FUTURE_S
@@ -31,6 +32,13 @@ def _finite(modes: Modes, view: View) -> Modes:
     plain, mask = ConstantVelocity().predict(view, 1), broken[:, None, None, None]
     probability = np.where(broken[:, None], 1 / modes.xy.shape[1], modes.probability)
     return Modes(np.where(mask, plain.xy, modes.xy), probability, np.where(mask, plain.covariance, modes.covariance))
+
+
+def _temper_walkers(modes: Modes, view: View) -> Modes:
+    """Move each pedestrian's first path halfway to constant velocity, as the networks know simulated ones alone."""
+    walks, xy = view.objects.object_class == ObjectClass.PEDESTRIAN, modes.xy.copy()
+    xy[walks, 0] = (xy[walks, 0] + view.velocity[walks, None] * FUTURE_S[:, None]) / 2
+    return Modes(xy, modes.probability, modes.covariance)
 
 
 def _is_mapped(view: View, rows: Array, xy: Array) -> Array:
@@ -58,7 +66,8 @@ class Forecaster:
         if settings.off_road_weight < 1 and modes.xy.shape[1] > 1 and not view.index.is_empty:
             off = leaves_road(modes.xy, view.features, partial(_is_mapped, view))
             road_weights = np.where(off, settings.off_road_weight, 1)
-        return hold_still(fuse(modes, settings.modes, settings.fusion, view.velocity, road_weights), view)
+        modes = fuse(modes, settings.modes, settings.fusion, view.velocity, road_weights)
+        return hold_still(modes if settings.expert else _temper_walkers(modes, view), view)
 
     def forecast(self, view: View, left_out: int = 0) -> Prediction:
         """The paths of the view's objects, in the fixed frame."""

@@ -16,7 +16,7 @@ from castnet_ros.formats.messages.topics import Message
 from castnet_ros.nodes.ros import find_type, need_type, reliable
 
 _CLOCK_PERIOD_S = 0.02
-_SETTLE_S = 1.0  # for the other topics to be discovered, and for a map to be read
+_SETTLE_S = 2.0  # for the other topics to be discovered, and for a map to be read
 
 
 class ReplayNode(Node):

@@ -86,6 +86,8 @@ def test_open_transfers_to_real_traffic(castnet, tmp_path):
     ours, plain = (found[name]["by_class"]["vehicle"] for name in ("ensemble", "constant_velocity"))
     assert ours["moving"]["minADE1"] < 0.85 * plain["moving"]["minADE1"]
     assert ours["still"]["minADE1"] < 1.2 * plain["still"]["minADE1"]
+    walkers = [found[name]["by_class"]["pedestrian"]["minADE1"] for name in ("ensemble", "constant_velocity")]
+    assert walkers[0] <= walkers[1]
     occupancy = json.loads((tmp_path / "metrics.json").read_text())["occupancy"]
     published, coasting = (occupancy["results"][name] for name in (occupancy["published"], "constant_velocity"))
     assert all(published[time][key] > coasting[time][key] for time in ("3.0", "6.0") for key in ("auc", "softIoU"))
