@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from castnet_ros.resources import resource
 from castnet_ros.settings import Settings
-from launch import LaunchContext, LaunchDescription
 
 SETTINGS = {
     "interface": "castnet or autoware: whose messages and topics",

@@ -89,6 +89,20 @@ def test_convert_keeps_tracks_ego_and_map_and_embeds_definitions(castnet, drive,
         assert len(typestore().deserialize_cdr(data, connection.msgtype).objects) >= len(frames[-1]) - 1
 
 
+def test_released_messages_keep_their_fields_so_that_stored_bags_open():
+    released = {
+        "DrivingContext": "b900bc5963a4",
+        "OccupancyForecast": "32c52d78b6a1",
+        "PredictedObject": "b1a2994af9a4",
+        "PredictedObjects": "41ec52ace6b2",
+        "PredictedPath": "e12026a3c1e0",
+        "RoadMap": "913b9367d656",
+        "TrackedObject": "d880cb67da41",
+        "TrackedObjects": "56f79820e9ad",
+    }
+    assert {name: typestore().hash_rihs01(f"castnet_ros/msg/{name}")[7:19] for name in released} == released
+
+
 @needs_data
 def test_the_real_bags():
     kitti = list(next(read_recordings(DATA / "bags" / "kitti_0005")).events())
