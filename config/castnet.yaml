@@ -15,7 +15,7 @@
     gate_threshold: 0.5  # the score from which a branch runs under binary
     gate_smoothing_s: 2.0  # time constant of the scores
     gate_margin: 0.15  # added to the score of a running branch, and taken from the others'
-    camera_weight: 0.5  # of the camera's evidence against that of the tracks; 0 ignores the camera
+    camera_weight: 1.0  # of the camera's evidence against that of the tracks; 0 ignores the camera
     backbone: ""  # a folder with the camera backbone's model.safetensors; empty: the Hugging Face cache
 
     fusion: least_error  # least_error, kalman, average, covariance_intersection or information_filter

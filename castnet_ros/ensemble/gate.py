@@ -18,6 +18,9 @@ from castnet_ros.scene.prediction import Context
 from castnet_ros.settings import Settings
 
 PERIOD_S = 0.5
+# Labels that come from tracks make the track tower all but certain, though a tracker misses things.
+# Beside a camera its log-odds count up to this much, or no picture could move them.
+_SUREST_TRACKS = 2.0
 _TOLERANCE_S = 1e-3
 
 
@@ -77,7 +80,9 @@ class Gate:
         with torch.inference_mode():
             logits = self._network(torch.from_numpy(signals)[None])[0].numpy()
         evidence, fault = self._camera.evidence(time_s) if self._camera else (None, self._no_camera)
-        return expit(logits if evidence is None else logits + self._settings.camera_weight * evidence), fault
+        if evidence is not None:
+            logits = np.clip(logits, -_SUREST_TRACKS, _SUREST_TRACKS) + self._settings.camera_weight * evidence
+        return expit(logits), fault
 
     def update(self, time_s: float, signals: Array) -> None:
         """Score a frame, and choose the branches."""

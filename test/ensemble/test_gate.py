@@ -85,7 +85,9 @@ class TestCamera:
     def test_pictures_change_the_scores(self):
         seen, blind = self.context(lambda _: lambda: picture(0)), self.context(lambda _: None)
         assert (seen.uses_camera, blind.uses_camera) == (True, False)
-        assert seen.scores != pytest.approx(blind.scores, abs=1e-4)
+        assert seen.scores != pytest.approx(blind.scores, abs=0.02)
+        other = self.context(lambda _: lambda: picture(1) // np.uint8([1, 2, 4]))
+        assert seen.scores != pytest.approx(other.scores, abs=0.002)
 
     def test_a_dark_or_dead_camera_is_set_aside_with_the_reason(self):
         dark = self.context(lambda _: lambda: picture(0) // 40)
