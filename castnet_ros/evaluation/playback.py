@@ -71,7 +71,7 @@ class Playback:
                 predictor.observe(event)
                 self._bar.update()
                 self.frames += 1
-                self.left_out += len(event) - int(event.usable().sum())
+                self.left_out += predictor._left_out
                 on_map = on_map or bool(predictor._index.covers(event.xy).any())
                 if multiples.is_due(event.time_s):
                     yield event

@@ -13,7 +13,6 @@ OWN_STEPS = np.array([0, 5, 10, 15, 20, 23, 25, 27, 28, 29, 30])  # of PAST_S
 NEIGHBOUR_STEPS = np.array([10, 20, 25, 30])
 NEIGHBOURS = 10
 ROUTE_POINTS = 12
-STATE = 7  # x, y, vx, vy, cos and sin of the heading, valid
 _NEIGHBOUR_RANGE_M = 60.0
 
 
@@ -58,7 +57,8 @@ def own_features(scene: Scene, rows: Array) -> dict[str, Array]:
 def agent_features(scene: Scene, index: MapIndex, rows: Array) -> dict[str, Array]:
     """The networks' input for N of a scene's objects, in metres and seconds.
 
-    history (N, 11, 7) and neighbours (N, 10, 4, 7): states, all zero where not valid.
+    history (N, 11, 7) and neighbours (N, 10, 4, 7): x, y, vx, vy, the heading's cos and sin, and
+    valid; all zero where not valid.
     attributes (N, 6): class, length, width, velocity reported, heading reported, reversing.
     neighbour_attributes (N, 10, 3): class, length, width.
     routes (N, 6, 12, 3): x, y and whether the point is mapped; all zero for no route.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections import OrderedDict
 from itertools import product
+from typing import Any
 
 import cv2
 import numpy as np
@@ -31,6 +32,11 @@ _MARGIN_M = 76.0
 _SIDE = round((_CORE_M + 2 * _MARGIN_M) / _CELL_M)
 _SHIFT = 4  # bits below the pixel in OpenCV's drawing
 _BLANK = np.zeros((_SIDE, _SIDE, 4), np.uint8)
+
+
+def crop_place(xy: Any) -> tuple[Any, Any]:
+    """The fractional row and column in an object's crop of (..., 2) points in its own frame: arrays or tensors."""
+    return (xy[..., 0] + CROP_BEHIND_M) / CROP_CELL_M, xy[..., 1] / CROP_CELL_M + CROP_SHAPE[1] / 2
 
 
 def _distance_m(mask: Array) -> Array:

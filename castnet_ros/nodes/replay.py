@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import struct
 import time
 from collections.abc import Iterable
 
@@ -11,7 +10,7 @@ from rclpy.node import Node
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.messages import topics
-from castnet_ros.formats.messages.cdr import NANOSECONDS, Writer
+from castnet_ros.formats.messages.cdr import NANOSECONDS, STAMP, Writer
 from castnet_ros.formats.messages.topics import Message
 from castnet_ros.nodes.ros import find_type, need_type, reliable
 
@@ -57,7 +56,7 @@ class ReplayNode(Node):
 
     def _tick(self, time_ns: int) -> None:
         clock = Writer()
-        clock.put(struct.pack("<iI", *divmod(time_ns, NANOSECONDS)))
+        clock.put(STAMP.pack(*divmod(time_ns, NANOSECONDS)))
         self._clock_output.publish(clock.finish())
 
     def _wait_for_listeners(self, wait_s: float) -> None:

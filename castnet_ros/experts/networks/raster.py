@@ -13,7 +13,7 @@ from castnet_ros.experts.networks import inputs
 from castnet_ros.experts.networks.base import GENERAL, STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
 from castnet_ros.experts.networks.paths import Spread, integrate, path_errors, spread_loss, winner_loss
 from castnet_ros.experts.networks.resnet import resnet18, split_at
-from castnet_ros.features.map_tiles import CROP_BEHIND_M, CROP_CELL_M, CROP_SHAPE
+from castnet_ros.features.map_tiles import CROP_CELL_M, CROP_SHAPE, crop_place
 
 _STATE = 96
 _CANDIDATES = 32  # of a trajectory set, the likeliest are passed on
@@ -25,7 +25,7 @@ def _marks(states: Tensor, values: Tensor, channels: slice, picture: Tensor) -> 
     rows, columns = CROP_SHAPE
     along = states.new_tensor([-CROP_CELL_M, 0, CROP_CELL_M])[:, None]
     xy = states[..., None, :2] + along * states[..., None, 4:6]
-    row, column = (xy[..., 0] + CROP_BEHIND_M) / CROP_CELL_M, xy[..., 1] / CROP_CELL_M + columns / 2
+    row, column = crop_place(xy)
     shown = (row >= 0) & (row < rows) & (column >= 0) & (column < columns) & (states[..., 6:] > 0)
     cell = (row.clamp(0, rows - 1).long() * columns + column.clamp(0, columns - 1).long()).flatten(1)
     amounts = (values[..., None, :] * shown[..., None]).flatten(1, -2)

@@ -12,7 +12,7 @@ from castnet_ros.experts.networks import inputs
 from castnet_ros.experts.networks.base import STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
 from castnet_ros.experts.networks.map_encoder import MapEncoder
 from castnet_ros.experts.networks.paths import Spread, integrate, path_errors, spread_loss, winner_loss
-from castnet_ros.features.map_tiles import CROP_BEHIND_M, CROP_CELL_M, CROP_SHAPE
+from castnet_ros.features.map_tiles import CROP_SHAPE, crop_place
 
 # The best five paths are not the five likeliest of ten, so each count has queries of its own.
 MODE_SETS = (1, 5, 6, 3, 10)
@@ -78,7 +78,7 @@ class _Stem(nn.Module):
 def _map_under(xy: Tensor, raster: Tensor) -> Tensor:
     """What the crop shows (N, M, P * 10) at (N, M, P, 2) points, and how that changes to their left."""
     rows, columns = CROP_SHAPE
-    row, column = (xy[..., 0] + CROP_BEHIND_M) / CROP_CELL_M, xy[..., 1] / CROP_CELL_M + columns / 2
+    row, column = crop_place(xy)
     inside = ((row >= 0) & (row < rows) & (column >= 1) & (column < columns - 1))[..., None]
     cell = row.clamp(0, rows - 1).long() * columns + column.clamp(1, columns - 2).long()
     cell = cell + (torch.arange(len(xy), device=xy.device) * (rows * columns))[:, None, None]

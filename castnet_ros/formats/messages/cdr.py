@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from castnet_ros.errors import CastnetError
 
 _PREFIX = b"\x00\x01\x00\x00"  # plain CDR, little-endian; alignment counts from its end
-_COUNT, _STAMP = struct.Struct("<I"), struct.Struct("<iI")
+_COUNT, STAMP = struct.Struct("<I"), struct.Struct("<iI")
 NANOSECONDS = 1_000_000_000
 
 
@@ -51,7 +51,7 @@ class Reader:
 
     def header(self) -> Header:
         """A header."""
-        seconds, nanoseconds = self.unpack(_STAMP, 4)
+        seconds, nanoseconds = self.unpack(STAMP, 4)
         return Header(seconds * NANOSECONDS + nanoseconds, self.text())
 
     def finish(self) -> None:
@@ -83,7 +83,7 @@ class Writer:
 
     def header(self, header: Header) -> None:
         """Add a header."""
-        self.put(_STAMP.pack(*divmod(header.stamp_ns, NANOSECONDS)), 4)
+        self.put(STAMP.pack(*divmod(header.stamp_ns, NANOSECONDS)), 4)
         self.text(header.frame_id)
 
     def finish(self) -> bytes:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import struct
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.messages import autoware, ours, topics
-from castnet_ros.formats.messages.cdr import NANOSECONDS, Header
+from castnet_ros.formats.messages.cdr import NANOSECONDS, STAMP, Header
 from castnet_ros.formats.messages.inbox import Inbox
 from castnet_ros.formats.messages.odometry import encode_odometry
 from castnet_ros.formats.messages.road_maps import encode_map
@@ -22,7 +21,6 @@ from castnet_ros.scene.road_map import RoadMap
 
 FRAME_ID = "map"
 _PAUSE_NS = 2 * NANOSECONDS  # between recordings: longer than any history bridges
-_STAMP = struct.Struct("<iI")
 
 
 def _objects(header: Header, frame: Frame, kind: str, history: History) -> Iterator[tuple[str, bytes]]:
@@ -81,9 +79,9 @@ def _from_bag(recording: Recording, messages: Iterator[Message], kinds: Sequence
 
 def _later(message: Message, shift_ns: int) -> Message:
     """The message, whose type must start with its stamp, at a later time."""
-    seconds, nanoseconds = _STAMP.unpack_from(message.data, 4)
-    stamp = _STAMP.pack(*divmod(seconds * NANOSECONDS + nanoseconds + shift_ns, NANOSECONDS))
-    return Message(message.kind, message.time_ns + shift_ns, message.data[:4] + stamp + message.data[4 + _STAMP.size :])
+    seconds, nanoseconds = STAMP.unpack_from(message.data, 4)
+    stamp = STAMP.pack(*divmod(seconds * NANOSECONDS + nanoseconds + shift_ns, NANOSECONDS))
+    return Message(message.kind, message.time_ns + shift_ns, message.data[:4] + stamp + message.data[4 + STAMP.size :])
 
 
 def messages_of(recordings: Iterable[Recording], kinds: Sequence[str]) -> Iterator[Message]:
