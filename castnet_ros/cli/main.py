@@ -5,8 +5,10 @@ from __future__ import annotations
 import argparse
 import importlib
 import logging
+import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Sequence
 
 from castnet_ros import __version__
@@ -46,14 +48,26 @@ def guarded(command: Callable[[], None]) -> int:
     return 0
 
 
+def _interrupt_again(lost: sys.UnraisableHookArgs) -> None:
+    """Python prints and drops a Ctrl-C that lands in a finaliser, so it is sent once more."""
+    if lost.exc_type is not KeyboardInterrupt:
+        return sys.__unraisablehook__(lost)
+    again = threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
+    again.daemon = True
+    again.start()
+
+
 def entry() -> None:
     """The console script. SIGTERM unwinds as Ctrl-C does, so that no partial output is left."""
     for number in (signal.SIGINT, signal.SIGTERM):  # a shell starts its background jobs with SIGINT ignored
         signal.signal(number, signal.default_int_handler)
+    sys.unraisablehook = _interrupt_again
     try:
-        status = main()
-        for number in (signal.SIGINT, signal.SIGTERM):  # there is nothing left to interrupt
-            signal.signal(number, signal.SIG_IGN)
+        try:
+            status = main()
+        finally:
+            for number in (signal.SIGINT, signal.SIGTERM):  # there is nothing left to interrupt
+                signal.signal(number, signal.SIG_IGN)
     except KeyboardInterrupt:
         status = 130
     sys.exit(status)
