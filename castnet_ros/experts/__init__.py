@@ -22,7 +22,9 @@ LEARNED = {
     "castnet": ("transformer", True),
     "castnet_cn": ("castnet_cn", True),
     "castnet_t": ("castnet_t", True),
+    "contextvae": ("contextvae", False),
     "caspnet": ("caspnet", False),
+    "mnn": ("mnn", False),
 }
 # Experts and their weights. The rules hedge against what a network has never seen.
 PROFILES = {

@@ -44,6 +44,16 @@ parts:
     config: {width: 96, latents: 12, hidden: 32}
     schedule: {steps: 2000, batch: 192, learning_rate: 0.003}
     branches: {steps: 60, batch: 192, learning_rate: 0.0003}
+  contextvae:
+    config: {width: 128, hidden: 64, latents: 4, samples: 48}
+    schedule: {steps: 1000, batch: 192, learning_rate: 0.003}
+    finish: {steps: 2500, batch: 192, learning_rate: 0.003}
+    finish_shares: {simulation: 0.45, detours: 0.5}
+  mnn:
+    config: {hidden: 6}
+    schedule: {steps: 500, batch: 192, learning_rate: 0.02}
+    finish: {steps: 1000, batch: 192, learning_rate: 0.01}
+    finish_shares: {simulation: 0.5, ngsim: 0.5}
   gate:
     config: {encoder: attention, lstm: true, pooling: attention}
     schedule: {steps: 800, batch: 256, learning_rate: 0.004}

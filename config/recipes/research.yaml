@@ -44,6 +44,8 @@ parts:
   castnet_t:
     schedule: {steps: 2000, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
     branches: {steps: 60, batch: 192, learning_rate: 0.0003}
+  contextvae:
+    schedule: {steps: 4000, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
   gate:
     schedule: {steps: 500, batch: 256, learning_rate: 0.003}
   camera:

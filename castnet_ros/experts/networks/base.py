@@ -40,6 +40,9 @@ class Branch(nn.Module):
     def prepare(self, futures: Callable[[int], Tensor]) -> None:
         """Called once before training from scratch, with a way to draw any number of true futures."""
 
+    def seed(self, seed: int) -> None:
+        """Fix the random draws of a branch that samples."""
+
     def loss(self, encoding: Encoding, future: Tensor) -> Tensor:
         """The training loss against true futures (N, 12, 2), which are NaN where unknown."""
         raise NotImplementedError

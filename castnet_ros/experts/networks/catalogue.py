@@ -10,7 +10,9 @@ from torch import nn
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.experts.networks.base import GENERAL, Network
+from castnet_ros.experts.networks.context_vae import context_vae
 from castnet_ros.experts.networks.graph import graph_network
+from castnet_ros.experts.networks.memory_neurons import memory_neuron_network
 from castnet_ros.experts.networks.raster import raster_network
 from castnet_ros.experts.networks.transformer import transformer
 from castnet_ros.formats.bundle import Part
@@ -20,6 +22,8 @@ NETWORKS: dict[str, Callable[..., Network]] = {
     "transformer": transformer,
     "castnet_cn": raster_network,
     "castnet_t": graph_network,
+    "contextvae": context_vae,
+    "mnn": memory_neuron_network,
 }
 
 Module = TypeVar("Module", bound=nn.Module)

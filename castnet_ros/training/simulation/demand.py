@@ -69,15 +69,15 @@ def _driver(root: Element, name: str, kind: ObjectClass, size: Array, pace: floa
         driver.set("maxSpeed", str(rng.uniform(2.8, 7.5)))
 
 
-def write_demand(district: District, duration_s: float, rng: Generator, path: Path) -> Cast:
-    """Write traffic of a random density, from nearly empty to queueing."""
+def write_demand(district: District, duration_s: float, rng: Generator, path: Path, further_per_km: float = 0) -> Cast:
+    """Write traffic of a random density, from nearly empty to queueing, with further vehicles for each km of lane."""
     root, roads = Element("routes"), district.roads
     cast: Cast = {}
     inside, fast = set(roads), district.is_motorway
     lane_m = np.array([road.getLength() * len(driving_lanes(road)) for road in roads])
     is_entry = np.array([all(e not in inside for e in road.getIncoming()) for road in roads])
     entries = is_entry * np.array([len(driving_lanes(road)) for road in roads]) + 1e-3
-    per_km = np.exp(rng.uniform(np.log(5 if fast else 3), np.log(32 if fast else 15)))
+    per_km = further_per_km + np.exp(rng.uniform(np.log(5 if fast else 3), np.log(32 if fast else 15)))
     present = int(np.clip(per_km * lane_m.sum() / 1000, 12, 170))
     departures = np.concatenate([np.zeros(present), rng.uniform(0, duration_s, int(present * duration_s / 65))])
     shares = np.array([share * (not fast or kind != "bicycle") for kind, share, _ in _VEHICLES.values()])

@@ -31,6 +31,7 @@ from castnet_ros.training.workers import run_jobs
 
 _WARM_UP_S = 20.0
 _ATTEMPTS = 4
+_JAM_PER_KM = 22
 DETOURS = 0.25
 _MIX = ("town", "suburb", "town", "motorway", "town", "suburb", "roundabout", "town", "suburb", "car_park")
 
@@ -60,7 +61,7 @@ def _traffic(episode: Episode, rng: Generator) -> tuple[list[Actor], RoadMap]:
         folder = Path(name)
         path = generate(episode.network, rng, folder) if generated else Path(episode.network)
         district = choose_district(read_network(path), rng, whole=generated)
-        cast = write_demand(district, duration_s, rng, folder / "demand.rou.xml")
+        cast = write_demand(district, duration_s, rng, folder / "demand.rou.xml", _JAM_PER_KM * (episode.network == "jam"))
         sumo.run(
             "sumo",
             {

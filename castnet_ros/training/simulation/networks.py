@@ -138,6 +138,15 @@ def _motorway(plan: _Plan) -> None:
     plan.edge(nodes[4], leave, 1, 0.6 * speed, plan.bend(nodes[4], leave, 0.03), [])
 
 
+def _jam(plan: _Plan) -> None:
+    """A motorway that ends in a slow stretch, from which a queue grows back."""
+    rng = plan.rng
+    lanes, line = int(rng.integers(2, 5)), np.cumsum(20 * unit(np.cumsum(np.repeat(rng.normal(0, 0.012, 5), 8))), axis=0)
+    first, middle, last = (plan.node(line[cut]) for cut in (0, 32, 39))
+    plan.edge(first, middle, lanes, rng.uniform(20, 30), line[:33], [])
+    plan.edge(middle, last, lanes, rng.uniform(2.5, 9), line[32:], [])
+
+
 def _car_park(plan: _Plan) -> None:
     rng = plan.rng
     aisles, length_m, speed = int(rng.integers(3, 6)), rng.uniform(55, 100), rng.uniform(2.5, 5)
@@ -160,6 +169,7 @@ GENERATORS: dict[str, Callable[[_Plan], None]] = {
     "suburb": _suburb,
     "roundabout": _roundabout,
     "motorway": _motorway,
+    "jam": _jam,
     "car_park": _car_park,
 }
 
