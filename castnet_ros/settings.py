@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from array import array
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -14,20 +15,30 @@ from castnet_ros.formats.text import malformed, read_yaml
 from castnet_ros.resources import resource
 
 MAX_MODES = 25
+NODES = ("predictor", "occupancy", "decision")
 _HORIZONS_S = [step / 2 for step in range(1, 13)]
 CHOICES = {
     "profile": ("physics", "realtime", "full"),
+    "runtime": ("onnx", "torch"),
+    "router": ("soft", "hard", "bootstrap", "fixed"),
     "gate_selection": ("top_k", "binary"),
     "fusion": ("least_error", "kalman", "average", "covariance_intersection", "information_filter"),
     "occupancy_source": ("blend", "network", "trajectories"),
+    "decision_future": ("ensemble", "mnn"),
+    "decision_labels": ("rule", "drivers"),
     "interface": ("castnet", "autoware"),
 }
-_RANGES = {
+RANGES = {
     "modes": (1, MAX_MODES),
     "gate_top_k": (1, math.inf),
     "gate_threshold": (0, 1),
     "off_road_weight": (0, 1),
     "autoware_horizon_s": (6, 30),
+    "threads": (0, 256),
+    "deadline_s": (0, 10),
+    "ego_length_m": (0.5, 30),
+    "ego_width_m": (0.3, 5),
+    "ego_offset_m": (-15, 15),
 }
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "str": ((str,), "text"),
@@ -49,6 +60,8 @@ class Settings:
     device: str
     seed: int
     threads: int
+    runtime: str
+    router: str
     gate_selection: str
     gate_top_k: int
     gate_threshold: float
@@ -60,12 +73,22 @@ class Settings:
     off_road_weight: float
     interface: str
     map_file: str
+    fixed_frame: str
+    deadline_s: float
     marker_period_s: float
     autoware_horizon_s: float
     occupancy: bool
     occupancy_source: str
     occupancy_period_s: float
     occupancy_horizons_s: list[float]
+    decision: bool
+    decision_future: str
+    decision_labels: str
+    left_hand_traffic: bool
+    base_frame: str
+    ego_length_m: float
+    ego_width_m: float
+    ego_offset_m: float
 
     @classmethod
     def load(cls, params_file: str | Path | None = None, **changes: Any) -> Settings:
@@ -76,15 +99,19 @@ class Settings:
         return cls(**values | _checked({name: value for name, value in changes.items() if value is not None}, ""))
 
 
+def descriptions() -> dict[str, str]:
+    """What each setting means, from the comments beside the defaults."""
+    text = resource("config", "castnet.yaml").read_text(encoding="utf-8")
+    return dict(re.findall(r"^ +(\w+):.*?  # (.*)$", text, re.MULTILINE))
+
+
 def _parameters(path: Path) -> dict[str, Any]:
     def collect(section: dict[str, Any]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for name, entry in section.items():
             if name == "ros__parameters":
                 found |= entry
-            elif (
-                str(name).rsplit("/", 1)[-1] in ("*", "**", "predictor", "occupancy") or "ros__parameters" not in entry
-            ):
+            elif str(name).rsplit("/", 1)[-1] in ("*", "**", *NODES) or "ros__parameters" not in entry:
                 found |= collect(entry)
         return found
 
@@ -105,7 +132,7 @@ def _checked(values: dict[str, Any], source: str) -> dict[str, Any]:
             raise CastnetError(f"{source}there is no setting `{name}`. config/castnet.yaml lists them.")
         value = os.fspath(given) if isinstance(given, os.PathLike) else given
         value = list(value) if isinstance(value, tuple | array) else value
-        (types, wanted), (low, high) = _KINDS[kinds[name]], _RANGES.get(name, (0, math.inf))
+        (types, wanted), (low, high) = _KINDS[kinds[name]], RANGES.get(name, (0, math.inf))
         if not isinstance(value, types) or isinstance(value, bool) != (types == (bool,)):
             raise CastnetError(f"{source}{name} must be {wanted}, not {value!r}.")
         if isinstance(value, int | float) and not (low <= value <= high and math.isfinite(value)):
@@ -115,5 +142,5 @@ def _checked(values: dict[str, Any], source: str) -> dict[str, Any]:
             raise CastnetError(f"{source}{name} must hold multiples of 0.5 up to 6, not {value}.")
         if name in CHOICES and value not in CHOICES[name]:
             raise CastnetError(f"{source}{name} must be one of {', '.join(CHOICES[name])}, not {value!r}.")
-        result[name] = value
+        result[name] = float(value) if kinds[name] == "float" else value  # type: ignore[arg-type]
     return result

@@ -4,11 +4,13 @@
   ros__parameters:
     models: open  # open, research, or a bundle's folder
     profile: realtime  # physics, realtime or full
-    expert: ""  # one expert alone, in place of the profile
+    expert: ""  # one expert alone, or several with commas between them, in place of the profile
     modes: 6  # paths for each object, 1 to 25
     device: auto  # auto, cpu, cuda or cuda:N
     seed: 0  # for experts that sample
     threads: 2  # that share the work on a CPU, with PyTorch set to one thread; 0: no sharing, and PyTorch as it is
+    runtime: onnx  # on a CPU: onnx, with the map's convolutions in int8, or torch
+    router: soft  # soft, hard, bootstrap or fixed
 
     gate_selection: top_k  # top_k or binary
     gate_top_k: 1  # branches that run under top_k
@@ -23,6 +25,8 @@
 
     interface: castnet  # the node's messages: castnet or autoware
     map_file: ""  # a map to use in place of the map topics and of a recording's own
+    fixed_frame: map  # the node moves objects that come in a moving frame into this one
+    deadline_s: 0.08  # the node gives the least important objects fewer experts to answer within this; 0: never
     marker_period_s: 0.1  # least time between two sets of RViz markers
     autoware_horizon_s: 10.0  # Autoware's paths run on past the predicted 6 s to this time, 6 to 30
 
@@ -30,3 +34,12 @@
     occupancy_source: blend  # blend, network or trajectories
     occupancy_period_s: 0.2  # least time between two grids
     occupancy_horizons_s: [1.0, 3.0, 6.0]  # each gets an OccupancyGrid; multiples of 0.5 up to 6
+
+    decision: true  # start the decision node too
+    decision_future: ensemble  # whose predictions fill the occupancy map: ensemble or mnn
+    decision_labels: rule  # what the network imitates: rule, or drivers
+    left_hand_traffic: false  # mirrors the preference between two free lanes
+    base_frame: base_link  # the ego's TF frame, for when there is no odometry
+    ego_length_m: 4.5  # of an ego that comes from odometry or TF
+    ego_width_m: 1.9  # of that ego
+    ego_offset_m: 0.0  # from the origin of its frame forward to its centre; about 1.4 where that is the rear axle

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from castnet_ros.errors import CastnetError
+from castnet_ros.fleet.workers import Workers
 from castnet_ros.settings import CHOICES
 
 if TYPE_CHECKING:
@@ -33,8 +34,14 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:
-    """Add `--workers`."""
+    """Add `--workers` and `--ray`."""
     parser.add_argument("--workers", type=positive(int), help="processes to use (default: one per core)")
+    parser.add_argument("--ray", metavar="ADDRESS", help="use the Ray cluster at HOST:PORT, or auto, in their place")
+
+
+def workers_of(args: argparse.Namespace) -> Workers:
+    """The workers that those options name."""
+    return Workers(args.workers, args.ray)
 
 
 def add_inputs(parser: argparse.ArgumentParser, several: bool = True) -> None:

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from castnet_ros.cli.options import add_seed, add_workers
+from castnet_ros.cli.options import add_seed, add_workers, workers_of
 
 if TYPE_CHECKING:
     from castnet_ros.training.run import Run
@@ -44,7 +44,7 @@ def run_of(args: argparse.Namespace, recipe_name: str, models: str | None, input
     start = read_bundle(models) if (models := models or recipe.start) else None
     contexts = Contexts.read(args.contexts, start.contexts if start else None)
     return Run(
-        recipe, contexts, args.data, args.work, inputs, start, args.backbone, args.device, args.seed, args.workers
+        recipe, contexts, args.data, args.work, inputs, start, args.backbone, args.device, args.seed, workers_of(args)
     )
 
 

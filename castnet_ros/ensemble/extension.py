@@ -1,38 +1,57 @@
-"""Paths as Autoware's planners read them: from the present, with headings, and on past our 6 s."""
+"""Paths as Autoware's planners read them: from the present, with headings and heights, and on past our 6 s."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from castnet_ros.features.map_index import MapIndex
+from castnet_ros.ensemble.lights import stop_at_lights
+from castnet_ros.experts.expert import View
 from castnet_ros.scene.frame import ObjectClass
-from castnet_ros.scene.geometry import Array, bearing, norm
+from castnet_ros.scene.geometry import Array, as_complex, as_vectors
 from castnet_ros.scene.kinematics import headings_along
 from castnet_ros.scene.prediction import Prediction
 from castnet_ros.scene.scene import MOVING_MPS, STEP_S
 
-_IN_LANE_M = 2.0
+_IN_LANE_M = 4.0  # a path that ends a lane beside a route still runs on as that route does
+_ALONG = 0.8  # the cosine of the angle within which it runs along it
 
 
-def _onward(prediction: Prediction, index: MapIndex, steps: int) -> Array:
-    """Further points (N, K, steps, 2) at each path's last speed: along the lane it ends in, or else straight."""
-    end, step = prediction.xy[:, :, -1], prediction.xy[:, :, -1] - prediction.xy[:, :, -2]
-    ahead = np.arange(steps + 1)
-    points = end[:, :, None] + step[:, :, None] * ahead[1:, None]
-    scene = prediction.scene
-    drives = (norm(step) > MOVING_MPS * STEP_S) & ((scene.object_class != ObjectClass.PEDESTRIAN) & ~scene.reversing)[
-        :, None
-    ]
-    routes = index.lanes.routes(end[drives], bearing(step[drives]), norm(step[drives])[:, None] * ahead, count=1)
-    in_lane = routes.valid[:, 0] & (np.abs(routes.offset_m[:, 0]) < _IN_LANE_M)
-    along = routes.xy[:, 0, 1:] - routes.xy[:, 0, :1] + end[drives][:, None]
-    points[drives] = np.where(in_lane[:, None, None], along, points[drives])
-    return points
+class Poses(NamedTuple):
+    """P poses, 0.5 s apart from now, for each of K paths of N objects."""
+
+    xy: Array  # (N, K, P, 2)
+    yaw: Array  # (N, K, P)
+    climb_m: Array | float = 0.0  # (N, K, P) above the object's present height
 
 
-def poses_of(prediction: Prediction, index: MapIndex, horizon_s: float) -> tuple[Array, Array]:
-    """Positions (N, K, P, 2) and headings (N, K, P), 0.5 s apart from now until the horizon at least."""
-    scene, steps = prediction.scene, int(np.ceil(horizon_s / STEP_S - 1e-9)) - prediction.xy.shape[2]
-    start = np.broadcast_to(scene.xy[:, None, None], (*prediction.xy.shape[:2], 1, 2))
-    xy = np.concatenate([start, prediction.xy, _onward(prediction, index, steps)], axis=2)
-    return xy, headings_along(xy, scene.yaw, scene.reversing)
+def poses_of(prediction: Prediction, view: View, horizon_s: float) -> Poses:
+    """Poses up to the horizon at least. Past its end a path keeps its speed, along a lane or else straight."""
+    scene, (count, modes, known, _) = prediction.scene, prediction.xy.shape
+    ahead = np.arange(int(np.ceil(horizon_s / STEP_S - 1e-9)) - known + 1)
+    line = np.empty((count, modes, known + len(ahead)), complex)
+    line[..., 0], line[..., 1 : known + 1] = as_complex(scene.xy)[:, None], as_complex(prediction.xy)
+    steps = np.diff(line[..., : known + 1], axis=2)
+    arc = np.cumsum(np.abs(steps.astype(np.complex64)), axis=2)
+    end, step, climb_m = line[..., known, None], steps[..., -1:], 0.0
+    onward = step * ahead
+    if view.routes.valid.any():
+        apart_m = np.abs(as_complex(view.routes.xy(arc[:, None, :, -1])) - end[:, None, :, 0])  # (N, routes, K)
+        routes = view.routes.pick(np.where(view.routes.valid[..., None], apart_m, np.inf).argmin(axis=1))
+        distances_m = arc[..., -1:] + np.abs(step) * ahead
+        along = as_complex(routes.xy(np.concatenate([arc[..., -2:-1], distances_m], axis=2)))
+        way = along[..., 1:2] - along[..., :1]
+        drives = ((scene.object_class != ObjectClass.PEDESTRIAN) & ~scene.reversing)[:, None] & routes.valid
+        follows = (
+            drives[..., None] & (np.abs(step) > MOVING_MPS * STEP_S) & (np.abs(along[..., 1:2] - end) < _IN_LANE_M)
+        )
+        follows &= (way * step.conj()).real > _ALONG * np.abs(way * step)
+        onward = np.where(follows, along[..., 1:] - along[..., 1:2], onward)
+        if view.index.lanes.has_heights:
+            heights = routes.heights(np.concatenate([arc[..., :1] * 0, arc, distances_m[..., 1:]], axis=2))
+            climb_m = np.nan_to_num(heights - heights[..., :1]) * drives[..., None]
+    line[..., known:] = end + onward
+    xy = as_vectors(line)
+    xy[:, :, 1:] = stop_at_lights(xy[:, :, 1:], scene, view.index, view.lights, known)
+    return Poses(xy, headings_along(xy, scene.yaw, scene.reversing), climb_m)

@@ -13,7 +13,8 @@ from castnet_ros.scene.prediction import Modes
 
 _DUPLICATE_M = 0.01
 _NEGLIGIBLE = 1e-6
-_LEAD_MARGIN = 0.01
+_LEAD_MARGIN = 0.002
+_LOYALTY = 0.15
 _REFINEMENTS = 2
 _TEMPER = 0.75  # paths are placed under flatter odds than the experts', which are too sure away from home
 
@@ -71,24 +72,47 @@ def _algorithm_2(modes: Modes, count: int, method: str, velocity: Array) -> Mode
     return Modes(xy, mass.sum(axis=2), covariance)
 
 
-def _lead_with_least_error(modes: Modes) -> Modes:
-    """Move just enough probability to the path with the least expected error to rank it first.
-
-    Planners that read one path read the likeliest, and the likeliest of K is often a poor lone guess.
-    """
-    expected = (_expected_distances(modes.xy, modes, _blur(modes)) * modes.probability[:, None]).sum(axis=2)
-    lead = np.arange(expected.shape[1]) == expected.argmin(axis=1)[:, None]
-    gap = np.where(lead, 0, modes.probability).max(axis=1) - modes.probability[lead]
-    lift = np.maximum(gap + _LEAD_MARGIN, 0)[:, None] * lead
-    return replace(modes, probability=_normalised(modes.probability + lift))
-
-
-def fuse(modes: Modes, count: int, method: str, velocity: Array, road_weights: Array | float = 1.0) -> Modes:
-    """At most `count` paths for each object, likeliest first.
+def reduce_to(modes: Modes, count: int, method: str, velocity: Array, road_weights: Array | float = 1.0) -> Modes:
+    """At most `count` paths for each object, in no order.
 
     `velocity` (N, 2) is in the objects' own frames. `road_weights` (N, M) scale the probabilities.
     """
     modes = replace(modes, probability=_normalised(modes.probability.astype(np.float64) * road_weights + _NEGLIGIBLE))
-    if modes.xy.shape[1] > count:
-        modes = _least_error(modes, count) if method == "least_error" else _algorithm_2(modes, count, method, velocity)
-    return _ranked(_lead_with_least_error(modes) if method == "least_error" and count > 1 else modes)
+    if modes.xy.shape[1] <= count:
+        return modes
+    return _least_error(modes, count) if method == "least_error" else _algorithm_2(modes, count, method, velocity)
+
+
+def lead_first(modes: Modes, method: str, anchor: Array | None = None) -> Modes:
+    """A copy with the lead in front: for `least_error` the path with the least expected error, else the likeliest.
+
+    Planners that read one path read the likeliest, and the likeliest of K is often a poor lone guess.
+    A path near the `anchor` (N, 12, 2), which led before, has a head start.
+    """
+    if method != "least_error":
+        return _ranked(modes)
+    cost = (_expected_distances(modes.xy, modes, _blur(modes)) * modes.probability[:, None]).sum(axis=2)
+    if anchor is not None:
+        cost += _LOYALTY * np.nan_to_num(path_distances(modes.xy, anchor[:, None])[..., 0])
+    is_lead = np.arange(cost.shape[1]) == cost.argmin(axis=1)[:, None]
+    return modes.pick(np.argsort(-modes.probability - is_lead, axis=1, kind="stable"))
+
+
+def put_first_on_top(modes: Modes) -> Modes:
+    """Ranked modes with the same first one. It and the paths that are likelier get the mean of their probabilities.
+
+    Of all ways to that order, this changes them least, and it keeps them right on average.
+    """
+    order = np.argsort(-modes.probability - (np.arange(modes.xy.shape[1]) == 0), axis=1, kind="stable")
+    modes = modes.pick(order)
+    means = np.cumsum(modes.probability, axis=1) / np.arange(1, order.shape[1] + 1)
+    probability = np.minimum(modes.probability, means.max(axis=1, keepdims=True))
+    probability[:, 0] = means.max(axis=1)
+    if order.shape[1] > 1:
+        probability[:, 0] = np.maximum(probability[:, 0], probability[:, 1] + _LEAD_MARGIN)
+    return replace(modes, probability=_normalised(probability))
+
+
+def fuse(modes: Modes, count: int, method: str, velocity: Array, road_weights: Array | float = 1.0) -> Modes:
+    """At most `count` paths for each object, likeliest first."""
+    return put_first_on_top(lead_first(reduce_to(modes, count, method, velocity, road_weights), method))

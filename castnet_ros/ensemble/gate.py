@@ -10,7 +10,7 @@ from castnet_ros.ensemble.backbone import Backbone, find_backbone
 from castnet_ros.ensemble.camera import CameraPath
 from castnet_ros.ensemble.gate_network import CameraHead, TrackGate
 from castnet_ros.errors import CastnetError
-from castnet_ros.experts.networks.catalogue import build, load_weights
+from castnet_ros.experts.networks.catalogue import load_part
 from castnet_ros.formats.bundle import Bundle
 from castnet_ros.scene.camera import CameraImage
 from castnet_ros.scene.geometry import Array
@@ -38,15 +38,13 @@ class Gate:
 
     def __init__(self, bundle: Bundle, settings: Settings, background: bool) -> None:
         self._names, self._settings = tuple(bundle.contexts), settings
-        part, source = bundle.parts["gate"], f"the gate of {bundle.name}"
-        self._network = load_weights(build(TrackGate, part.config, source), part.weights, source)
+        self._network = load_part(TrackGate, bundle.parts["gate"], f"the gate of {bundle.name}")
         self._camera: CameraPath | None = None
         self._no_camera = (
             f"the bundle {bundle.name} has no camera head" if settings.camera_weight else "camera_weight is 0"
         )
         if "camera" in bundle.parts and settings.camera_weight:
-            part, source = bundle.parts["camera"], f"the camera head of {bundle.name}"
-            head = load_weights(build(CameraHead, part.config, source), part.weights, source)
+            head = load_part(CameraHead, bundle.parts["camera"], f"the camera head of {bundle.name}")
             try:
                 self._camera = CameraPath(Backbone(find_backbone(settings.backbone)), head, background)
             except CastnetError as error:

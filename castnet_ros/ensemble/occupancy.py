@@ -61,7 +61,7 @@ class Occupier:
         parts = {} if self.source == "trajectories" else read_bundle(settings.models).parts
         if "caspnet" in parts:
             from castnet_ros.experts.caspnet import expert
-            from castnet_ros.experts.learned import choose_device, use_one_thread
+            from castnet_ros.experts.device import choose_device, use_one_thread
 
             if settings.threads:
                 use_one_thread()

@@ -17,28 +17,29 @@ _PARKED_PROBABILITY = 0.95
 _SHED_SHARE = 0.99
 
 
-def _is_still(view: View) -> Array:
-    """Mask (N,) of objects that have got nowhere. Creeping shows as drift between the halves of a history."""
+def _still_rows(view: View) -> Array:
+    """The objects that have got nowhere. Creeping shows as drift between the halves of a history."""
     objects = view.objects
-    rank = np.cumsum(objects.valid, axis=1) - 0.5
-    late = rank > objects.valid.sum(axis=1, keepdims=True) / 2
-    halves = [(objects.past_xy * mask[..., None]).sum(axis=1) / np.maximum(mask.sum(axis=1), 1)[:, None]
-              for mask in (objects.valid & ~late, late)]  # fmt: skip
-    drift_mps = norm(halves[1] - halves[0]) / np.maximum(objects.age_s / 2, 0.05)
-    recent_mps = norm(objects.past_velocity[:, -6:].mean(axis=1))
-    steady = (drift_mps < 0.15) & (norm(objects.xy - halves[0]) < _STILL_M) & (recent_mps < _STILL_MPS)
-    return np.asarray(steady & (objects.age_s >= _STILL_S - 1e-6))
+    rows = np.flatnonzero(
+        (norm(objects.past_velocity[:, -6:].sum(axis=1)) < 6 * _STILL_MPS) & (objects.age_s >= _STILL_S - 1e-6)
+    )
+    if not len(rows):
+        return rows
+    valid, xy = objects.valid[rows], objects.past_xy[rows]
+    late = np.cumsum(valid, axis=1) - 0.5 > valid.sum(axis=1, keepdims=True) / 2
+    first, second = ((mask[:, None] @ xy)[:, 0] / mask.sum(axis=1)[:, None] for mask in (valid & ~late, late))
+    return rows[(norm(second - first) / (objects.age_s[rows] / 2) < 0.15) & (norm(xy[:, -1] - first) < _STILL_M)]
 
 
-def hold_still(modes: Modes, view: View) -> Modes:
-    """Ranked modes in which a standing object's first path stays put, unless it is about to drive off.
+def hold_still(modes: Modes, view: View) -> tuple[Modes, Array]:
+    """Modes in which a standing object's first path stays put, unless it is about to drive off; and the mask of those.
 
     One that stands in traffic may be predicted to go. One that stands aside, or where there is no
     map, is parked: its first path always stays, and takes nearly all of the probability.
     """
-    rows = np.flatnonzero(_is_still(view))
+    rows, mask = _still_rows(view), np.zeros(len(modes.xy), bool)
     if not len(rows):
-        return modes
+        return modes, mask
     place = view.objects.xy[rows]
     if view.index.road_map.lanes:
         parked = view.index.lanes.distance(place) > _IN_LANE_M
@@ -47,8 +48,11 @@ def hold_still(modes: Modes, view: View) -> Modes:
     travel_m = norm(modes.xy[rows]).max(axis=2)
     stays, held = np.where(parked, travel_m.argmin(axis=1), 0), parked | (travel_m[:, 0] < 2 * _STILL_M)
     xy, probability = modes.xy.copy(), modes.probability.copy()
+    order = np.tile(np.arange(xy.shape[1]), (len(xy), 1))
+    order[rows, stays], order[rows, 0], mask[rows] = 0, stays, held
+    twins = (travel_m < 2 * _STILL_M) & held[:, None] & (np.arange(travel_m.shape[1]) != stays[:, None])
+    xy[rows] *= ~twins[..., None, None]
     xy[rows[held], stays[held]] = 0
-    twins = (travel_m < _STILL_M) & held[:, None] & (np.arange(travel_m.shape[1]) != stays[:, None])
     shed = _SHED_SHARE * probability[rows] * twins  # paths that go nowhere all say the same
     probability[rows] -= shed
     probability[rows, stays] += shed.sum(axis=1)
@@ -56,4 +60,4 @@ def hold_still(modes: Modes, view: View) -> Modes:
     lift = np.maximum(_PARKED_PROBABILITY - probability[rows, stays], 0) / (1 - _PARKED_PROBABILITY)
     probability[rows, stays] += lift
     probability /= probability.sum(axis=1, keepdims=True)
-    return Modes(xy, probability, modes.covariance).pick(np.argsort(-probability, axis=1, kind="stable"))
+    return Modes(xy, probability, modes.covariance).pick(order), mask

@@ -8,6 +8,8 @@ from scipy.stats import rankdata
 from castnet_ros.scene.geometry import Array, norm
 
 MISS_THRESHOLD_M = 2.0
+REGION = 0.9
+REGION_SQUARED = -2 * np.log(1 - REGION)  # the squared Mahalanobis distance within which that share lies
 
 
 def displacements(paths: Array, truth: Array) -> Array:
@@ -34,6 +36,31 @@ def brier_min_fde(distances: Array, probability: Array, k: int) -> Array:
     """minFDE plus (1 - p)² of the path that has it (N,), with p normalised over the k, as Argoverse 2 counts."""
     best, rows = distances[:, :k, -1].argmin(axis=1), np.arange(len(distances))
     return np.asarray(distances[rows, best, -1] + (1 - probability[rows, best] / probability[:, :k].sum(axis=1)) ** 2)
+
+
+def squared_mahalanobis(offset: Array, covariance: Array) -> Array:
+    """Of offsets (..., 2) under covariances (..., 3), stored as xx, xy, yy."""
+    (x, y), (xx, xy, yy) = np.moveaxis(offset, -1, 0), np.moveaxis(covariance, -1, 0)
+    return np.asarray((x * x * yy - 2 * x * y * xy + y * y * xx) / np.maximum(xx * yy - xy * xy, 1e-12))
+
+
+def calibration_error(counts: Array, claimed: Array, observed: Array) -> float:
+    """The expected calibration error, from each bin's number of paths, summed probability and number that came true."""
+    return float(np.abs(claimed - observed).sum() / counts.sum())
+
+
+def manoeuvre_of(future: Array) -> Array:
+    """The kind (N,) of true paths (N, T, 2) in their own frames: 0 still, 1 straight, 2 and 3 drifts, 4 and 5 turns."""
+    end, last = future[:, -1], future[:, -1] - (future[:, -3] if future.shape[1] > 2 else 0)
+    turns = (np.abs(np.arctan2(last[:, 1], last[:, 0])) > np.pi / 6) & (norm(last) > 0.5)
+    return np.select([norm(end) < 2, turns, np.abs(end[:, 1]) > 2.5], [0, 4 + (end[:, 1] < 0), 2 + (end[:, 1] < 0)], 1)
+
+
+def average_precision(hits: Array, false_alarms: Array, targets: float) -> float:
+    """The area under the interpolated precision-recall curve, from counts at rising levels of probability."""
+    found = np.cumsum(hits[::-1])
+    precision = found / np.maximum(found + np.cumsum(false_alarms[::-1]), 1)
+    return float((np.maximum.accumulate(precision[::-1]) * hits).sum() / targets)
 
 
 def exact_match(scores: Array, labels: Array) -> Array:

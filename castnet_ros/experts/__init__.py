@@ -10,6 +10,7 @@ from castnet_ros.experts.expert import Expert
 from castnet_ros.experts.kalman import Kalman
 from castnet_ros.experts.lane_following import LaneFollowing
 from castnet_ros.formats.bundle import Bundle
+from castnet_ros.settings import Settings
 
 PHYSICS: dict[str, Callable[[], Expert]] = {
     "constant_velocity": ConstantVelocity,
@@ -26,28 +27,39 @@ LEARNED = {
     "caspnet": ("caspnet", False),
     "mnn": ("mnn", False),
 }
-# Experts and their weights. The rules hedge against what a network has never seen.
+# Experts, and the weights that the router starts from. The rules hedge against what a network has never seen.
 PROFILES = {
     "physics": {"lane_following": 0.85, "kalman": 0.15},
-    "realtime": {"castnet": 0.88, "lane_following": 0.12},
-    "full": {"castnet": 0.7, "castnet_t": 0.2, "lane_following": 0.1},
+    "realtime": {"castnet": 0.86, "lane_following": 0.1, "kalman": 0.02, "constant_velocity": 0.02},
+    "full": {
+        "castnet": 0.55,
+        "castnet_t": 0.17,
+        "contextvae": 0.2,
+        "lane_following": 0.06,
+        "kalman": 0.01,
+        "constant_velocity": 0.01,
+    },
 }
 
 
-def make_expert(name: str, bundle: Bundle | None, device: str, threads: int) -> Expert:
-    """An expert by its name. The learned ones need a bundle."""
+def make_expert(name: str, bundle: Bundle | None, settings: Settings) -> Expert:
+    """An expert by its name, on the CPU. The learned ones need a bundle."""
     if name in PHYSICS:
         return PHYSICS[name]()
     if name not in LEARNED:
         raise CastnetError(f"there is no expert `{name}`. Choose one of {', '.join([*PHYSICS, *LEARNED])}.")
     from castnet_ros.experts.caspnet.expert import Casp
-    from castnet_ros.experts.learned import Learned, choose_device
+    from castnet_ros.experts.device import CPU
+    from castnet_ros.experts.learned import Learned
+    from castnet_ros.experts.networks.base import GENERAL
     from castnet_ros.experts.networks.catalogue import load_network
 
-    part, gated = LEARNED[name]
+    key, gated = LEARNED[name]
     assert bundle is not None
-    if part not in bundle.parts:
+    if (part := bundle.parts.get(key)) is None:
         raise CastnetError(f"the bundle {bundle.name} has no network for `{name}`. Choose another expert or bundle.")
     if name == "caspnet":
-        return Casp(bundle.parts[part], choose_device(device))
-    return Learned(load_network(part, bundle.parts[part]), choose_device(device), gated, threads)
+        return Casp(part, CPU)
+    network = load_network(key, part)
+    network.branch(GENERAL).seed(settings.seed)
+    return Learned(network, gated, part.graphs if settings.runtime == "onnx" else None)

@@ -6,11 +6,13 @@ one covariance, as their models are the same.
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 from scipy.linalg import expm
 
 from castnet_ros.experts.expert import View
-from castnet_ros.scene.geometry import Array, rotate, to_local
+from castnet_ros.scene.geometry import Array, as_complex, as_vectors
 from castnet_ros.scene.prediction import Modes
 from castnet_ros.scene.scene import FUTURE_S, PAST_S, STEP_S
 
@@ -57,21 +59,37 @@ def run_filter(xy: Array, velocity: Array, valid: Array, has_velocity: Array) ->
     return state, covariance
 
 
+@cache
+def _solved() -> tuple[Array, Array, Array]:
+    """The filter is linear, and depends only on when a track began and on whether it has velocities.
+
+    For each such case: the weights (2 T, 3, 2 T) of positions and velocities in the state, and the
+    variances (2 T, 12) ahead. Also the transitions (12, 3, 3) to each step ahead.
+    """
+    steps = len(PAST_S[::PAST_STRIDE])
+    case, impulse = np.divmod(np.arange(4 * steps * steps), 2 * steps)
+    measured = np.eye(2 * steps)[impulse][..., None].repeat(2, axis=2)
+    valid = np.arange(steps) >= case[:, None] // 2
+    state, covariance = run_filter(measured[:, :steps], measured[:, steps:], valid, case % 2 == 1)
+    covariance, transitions, variances = covariance[:: 2 * steps], [np.eye(3)], []
+    for _ in FUTURE_S:
+        moved, covariance = _advance(transitions[-1], covariance, _FUTURE)
+        transitions.append(moved)
+        variances.append(covariance[:, 0, 0])
+    return state[..., 0].reshape(2 * steps, -1, 3).swapaxes(1, 2), np.stack(variances, axis=1), np.stack(transitions)
+
+
 class Kalman:
     """One path from the filtered state. An object that brakes to a stop stays there."""
 
     def predict(self, view: View, modes: int) -> Modes:
-        objects, steps = view.objects, slice(None, None, PAST_STRIDE)
-        xy = to_local(objects.past_xy[:, steps], objects.xy, view.course)
-        velocity = rotate(objects.past_velocity[:, steps], -view.course)
+        objects, steps, (weights, variances, transitions) = view.objects, slice(None, None, PAST_STRIDE), _solved()
+        valid = objects.valid[:, steps]
         # A track too young for two positions still has the velocity that its history estimated.
-        trusted = objects.has_velocity | (objects.valid[:, steps].sum(axis=1) < 2)
-        state, covariance = run_filter(xy, velocity, objects.valid[:, steps], trusted)
-        start, path, variance = state[:, 1], [], []
-        for _ in FUTURE_S:
-            moved, covariance = _advance(state, covariance, _FUTURE)
-            stopped = (moved[:, 1] * start).sum(axis=1) < 0
-            state = np.where(stopped[:, None, None], state * np.array([[1], [0], [0]]), moved)
-            path.append(state[:, 0])
-            variance.append(covariance[:, 0, :1] * [1, 0, 1])
-        return Modes(np.stack(path, axis=1)[:, None], np.ones((len(xy), 1)), np.stack(variance, axis=1)[:, None])
+        case = 2 * valid.argmax(axis=1) + (objects.has_velocity | ~valid[:, -2])
+        measured = np.concatenate([objects.past_xy[:, steps] - objects.xy[:, None], objects.past_velocity[:, steps]], 1)
+        state = as_complex(weights[case] @ measured) * np.exp(-1j * view.course)[:, None]
+        place, velocity = state @ transitions[:, 0].T, state @ transitions[1:, 1].T
+        going = np.logical_and.accumulate((velocity * state[:, 1:2].conj()).real >= 0, axis=1)
+        path = place[np.arange(len(place))[:, None], np.cumsum(going, axis=1)]
+        return Modes(as_vectors(path)[:, None], np.ones((len(path), 1)), variances[case][:, None, :, None] * [1, 0, 1])

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from castnet_ros.experts.constant_velocity import drift_covariance
 from castnet_ros.experts.expert import View
-from castnet_ros.features.lane_graph import ROUTES, Routes
 from castnet_ros.scene.frame import ObjectClass, is_motor_vehicle
-from castnet_ros.scene.geometry import Array, bearing, cross, norm, to_local, unit
+from castnet_ros.scene.geometry import Array, as_complex, as_vectors, bearing, norm, to_local, unit
 from castnet_ros.scene.prediction import Modes
 from castnet_ros.scene.scene import FUTURE_S, MOVING_MPS, STEP_S
 
@@ -39,38 +39,48 @@ def _distances(view: View, on_foot: Array) -> Array:
     return np.cumsum(np.maximum(usual[:, None] + paces, 0), axis=2) * STEP_S
 
 
+def _within_sight(xy: Array, course: Array, others: Array) -> tuple[Array, Array]:
+    """The pairs of an object and another place ahead of it, as two lists of rows."""
+    reach_m = _LOOK_STEP_M * (_LOOK_POINTS - 1)
+    pairs = cKDTree(xy).sparse_distance_matrix(cKDTree(others), reach_m, output_type="ndarray")
+    row, other = pairs["i"], pairs["j"]
+    ahead = ((as_complex(others)[other] - as_complex(xy)[row]) * np.exp(-1j * course)[row]).real > 2
+    return row[ahead], other[ahead]
+
+
 def _room_m(view: View) -> Array:
     """How far (N,) each vehicle can go in its lane before it is behind one that stands; infinite for a clear lane."""
     scene, objects = view.scene, view.objects
     stands = np.flatnonzero(is_motor_vehicle(scene.object_class) & (scene.speed < MOVING_MPS / 2) & (scene.age_s > 0.5))
-    marks = np.broadcast_to(_LOOK_STEP_M * np.arange(_LOOK_POINTS), (len(objects), _LOOK_POINTS))
-    route = view.index.lanes.routes(objects.xy, view.course, marks, count=1)
-    line = to_local(route.xy[:, 0], objects.xy, view.course)
-    others = to_local(np.broadcast_to(scene.xy[stands], (len(objects), len(stands), 2)), objects.xy, view.course)
-    rows, number = (
-        np.arange(len(objects))[:, None],
-        np.clip(norm(others) // _LOOK_STEP_M, 0, _LOOK_POINTS - 2).astype(int),
-    )
-    aside_m = cross(line[rows, number + 1] - line[rows, number], others - line[rows, number]) / _LOOK_STEP_M
-    ahead = route.valid & (np.abs(aside_m) < _BLOCKING_M) & (others[..., 0] > 2) & (norm(others) < marks[:, -1:])
-    gaps_m = norm(others) - (objects.size[:, :1] + scene.size[stands, 0]) / 2 - _STANDSTILL_GAP_M
-    room_m = np.where(ahead, gaps_m, np.inf).min(axis=1, initial=np.inf)
+    if not len(stands) or not view.routes.valid.any():
+        return np.full(len(objects), np.inf)
+    route = view.routes.pick(np.zeros((len(objects), 1), np.int64))
+    line = as_complex(route.xy(_LOOK_STEP_M * np.arange(_LOOK_POINTS))[:, 0])
+    row, other = _within_sight(objects.xy, view.course, scene.xy[stands])
+    place = as_complex(scene.xy)[stands[other]]
+    distance_m = np.abs(place - as_complex(objects.xy)[row])
+    number = np.minimum(distance_m // _LOOK_STEP_M, _LOOK_POINTS - 2).astype(int)
+    aside_m = ((line[row, number + 1] - line[row, number]).conj() * (place - line[row, number])).imag / _LOOK_STEP_M
+    gaps_m = distance_m - (objects.size[row, 0] + scene.size[stands[other], 0]) / 2 - _STANDSTILL_GAP_M
+    room_m, blocks = np.full(len(objects), np.inf), route.valid[row, 0] & (np.abs(aside_m) < _BLOCKING_M)
+    np.minimum.at(room_m, row[blocks], gaps_m[blocks])
     can_stop = room_m > objects.speed**2 / (2 * _HARD_BRAKING_MPS2)  # one that cannot, means to pass
     return np.where(can_stop & is_motor_vehicle(objects.object_class), room_m, np.inf)
 
 
-def _fan(view: View, distances: Array, turns: Array, on_foot: Array) -> Array:
-    """Paths (N, M, 12, 2) that cover (N, M, 12) distances and turn by (N, M) angles."""
-    speed, steps = norm(view.velocity), np.diff(distances, prepend=0, axis=2)
-    reach_m = np.where(on_foot, 3.0, np.maximum(20, speed**2 / 3))[:, None, None]
-    turned = turns[..., None] * np.minimum((distances - steps / 2) / reach_m, 1.7)
-    heading = (bearing(view.velocity) * (speed > MOVING_MPS / 2))[:, None, None] + turned
-    return np.cumsum(steps[..., None] * unit(heading.astype(np.float32)), axis=2)
+def _fan(velocity: Array, distances: Array, turns: Array, on_foot: Array) -> Array:
+    """Paths (M, 12, 2) that start along (M, 2) velocities, cover (M, 12) distances and turn by (M,) angles."""
+    speed, steps = norm(velocity), np.diff(distances, prepend=0, axis=1)
+    reach_m = np.where(on_foot, 3.0, np.maximum(20, speed**2 / 3))[:, None]
+    turned = turns[:, None] * np.minimum((distances - steps / 2) / reach_m, 1.7)
+    heading = (bearing(velocity) * (speed > MOVING_MPS / 2))[:, None] + turned
+    return as_vectors(np.cumsum(steps * as_complex(unit(heading.astype(np.float32))), axis=1))
 
 
-def _route_odds(view: View, routes: Routes) -> Array:
-    """How likely (N, 6) each route is, from its first three points: by offset, direction and bend."""
-    speed, points = norm(view.velocity)[:, None], to_local(routes.xy[:, :, :3], view.objects.xy, view.course)
+def _route_odds(view: View) -> Array:
+    """How likely (N, 6) each route is, from three of its points: by offset, direction and bend."""
+    routes, speed = view.routes, norm(view.velocity)[:, None]
+    points = to_local(routes.xy(np.array([0.0, 4.0, 25.0])), view.objects.xy, view.course)
     askew, bend = (bearing(points[:, :, n] - points[:, :, 0]) for n in (1, 2))
     aside_m = routes.offset_m - np.minimum(speed, 10) * np.sin(askew)  # a second from now
     return routes.valid * np.exp(-(aside_m**2) / 2.5 - askew**2 / 0.2 - np.abs(bend) * (0.5 + speed / 6))
@@ -86,10 +96,7 @@ class LaneFollowing:
         # The paces that gain no speed end behind a standing vehicle. The others allow for it driving off.
         crowding = (distances / _room_m(view)[:, None, None]) ** 3 * (_ACCELERATIONS_MPS2 <= 0)[:, None]
         distances /= np.cbrt(1 + crowding)
-        probes = np.column_stack([np.broadcast_to([0.0, 4.0, 25.0], (count, 3)), distances.reshape(count, -1)])
-        routes = view.index.lanes.routes(objects.xy, view.course, probes)
-
-        odds = _route_odds(view, routes)
+        odds = _route_odds(view)
         follows = ((odds.max(axis=1) > 0.02) & ~on_foot & ~objects.reversing)[:, None]
         paces = np.where(speed[:, None] > MOVING_MPS / 2, _PACE_ODDS, _STANDING_ODDS)
         odds = (np.where(follows, odds + 1e-6, _TURN_ODDS)[..., None] * paces[:, None]).reshape(count, -1)
@@ -99,12 +106,13 @@ class LaneFollowing:
         )
         way, pace = np.divmod(kept, len(_ACCELERATIONS_MPS2))
 
-        along = routes.xy[:, :, 3:].reshape(count, ROUTES, *distances.shape[1:], 2)[rows, way, pace]
+        routes, distances = view.routes.pick(way), distances[rows, pace]
+        in_lane = follows & routes.valid
+        points = as_complex(to_local(routes.xy(np.pad(distances, ((0, 0), (0, 0), (1, 0)))), objects.xy, view.course))
         # The offset from the centre line closes over the next few seconds of driving.
-        closing = np.exp(-distances[rows, pace] / (15 + 3 * speed)[:, None, None])
-        offset = (routes.xy[rows, way, :1] - objects.xy[:, None, None]) * closing[..., None]
-        on_lanes = to_local(along - offset, objects.xy, view.course)
-        fan = _fan(view, distances[rows, pace], _TURNS_RAD[way], on_foot)
-        xy = np.where((follows & routes.valid[rows, way])[..., None, None], on_lanes, fan).astype(np.float32)
+        closing = np.exp((distances / -(15 + 3 * speed)[:, None, None]).astype(np.float32))
+        xy = as_vectors((points[..., 1:] - points[..., :1] * closing).astype(np.complex64))
+        row, mode = np.nonzero(~in_lane)
+        xy[row, mode] = _fan(view.velocity[row], distances[row, mode], _TURNS_RAD[way[row, mode]], on_foot[row])
         covariance = np.broadcast_to(drift_covariance(speed).astype(np.float32) / 6, (*xy.shape[:3], 3))
         return Modes(xy, odds[rows, kept] / odds[rows, kept].sum(axis=1, keepdims=True), covariance)

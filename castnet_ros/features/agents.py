@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import cKDTree
 
+from castnet_ros.features.lane_graph import Routes
 from castnet_ros.features.map_index import MapIndex
-from castnet_ros.scene.geometry import Array, rotate, to_local, unit
+from castnet_ros.scene.geometry import Array, as_complex, as_vectors, to_local, unit
 from castnet_ros.scene.scene import Scene
 
+FEATURES = ("history", "attributes", "neighbours", "neighbour_attributes", "routes", "raster")
 OWN_STEPS = np.array([0, 5, 10, 15, 20, 23, 25, 27, 28, 29, 30])  # of PAST_S
 NEIGHBOUR_STEPS = np.array([10, 20, 25, 30])
 NEIGHBOURS = 10
@@ -16,30 +18,32 @@ ROUTE_POINTS = 12
 _NEIGHBOUR_RANGE_M = 60.0
 
 
-def _states(scene: Scene, who: Array, steps: Array, origin: Array, course: Array) -> Array:
-    """States (N, ..., steps, 7) of the objects `who`, seen from N frames."""
-    heading = scene.past_yaw[:, steps][who] - course.reshape((-1,) + (1,) * who.ndim)
-    valid = scene.valid[:, steps][who][..., None]
-    parts = [
-        to_local(scene.past_xy[:, steps][who], origin, course),
-        rotate(scene.past_velocity[:, steps][who], -course),
-        unit(heading.astype(np.float32)),
-        valid,
-    ]
-    return np.concatenate(parts, axis=-1, dtype=np.float32) * valid
+def _tracks(scene: Scene, steps: Array) -> tuple[Array, Array]:
+    """Place, velocity and heading (N, T, 3) as complex numbers, and the mask (N, T, 1) of the steps that were seen."""
+    parts = [scene.past_xy[:, steps], scene.past_velocity[:, steps], unit(scene.past_yaw[:, steps].astype(np.float32))]
+    return np.concatenate(parts, axis=-1).view(np.complex128), scene.valid[:, steps, None]
+
+
+def _states(tracks: Array, seen: Array, origin: Array, course: Array) -> Array:
+    """States (N, ..., 7) of `_tracks` (N, ..., 3), seen from N frames. The tracks are overwritten."""
+    shape = (-1,) + (1,) * (tracks.ndim - 2)
+    tracks[..., 0] -= as_complex(origin).reshape(shape)
+    tracks *= np.exp(-1j * course).reshape(*shape, 1) * seen
+    return np.concatenate([tracks.view(np.float64), seen], axis=-1, dtype=np.float32)
 
 
 def _nearest(scene: Scene, rows: Array, course: Array) -> tuple[Array, Array]:
     """Neighbours (N, M) and their mask. Those ahead come first, and standing ones count as further."""
-    speed = scene.speed
-    focus = scene.xy[rows] + np.minimum(1.5 * speed[rows], 25)[:, None] * unit(course)
-    distance, who = cKDTree(scene.xy).query(focus, 3 * NEIGHBOURS, distance_upper_bound=_NEIGHBOUR_RANGE_M)
+    speed, place, ahead = scene.speed, as_complex(scene.xy), np.exp(1j * course)
+    focus = as_vectors(place[rows] + np.minimum(1.5 * speed[rows], 25) * ahead)
+    count = min(3 * NEIGHBOURS, max(len(scene), NEIGHBOURS))
+    distance, who = cKDTree(scene.xy).query(focus, count, distance_upper_bound=_NEIGHBOUR_RANGE_M)
     who = np.minimum(who, len(scene) - 1)
-    aside_m = np.abs(to_local(scene.xy[who], scene.xy[rows], course)[..., 1])
-    distance += np.where(speed[who] < 1, 2 * np.clip(aside_m - 1.5, 0, 8), 0)
+    aside_m = np.abs(((place[who] - place[rows, None]) * ahead.conj()[:, None]).imag)
+    distance += (speed[who] < 1) * 2 * np.minimum(np.maximum(aside_m - 1.5, 0), 8)
     distance[who == rows[:, None]] = np.inf
-    order = np.argsort(distance, axis=1, kind="stable")[:, :NEIGHBOURS]
-    return np.take_along_axis(who, order, axis=1), np.isfinite(np.take_along_axis(distance, order, axis=1))
+    order = np.argsort(distance, axis=1, kind="stable")[:, :NEIGHBOURS] + count * np.arange(len(rows))[:, None]
+    return who.take(order), np.isfinite(distance.take(order))
 
 
 def _attributes(scene: Scene) -> Array:
@@ -50,11 +54,12 @@ def _attributes(scene: Scene) -> Array:
 
 def own_features(scene: Scene, rows: Array) -> dict[str, Array]:
     """The `history` and `attributes` of `agent_features`."""
-    history = _states(scene, rows, OWN_STEPS, scene.xy[rows], scene.course[rows])
+    tracks, seen = _tracks(scene, OWN_STEPS)
+    history = _states(tracks[rows], seen[rows], scene.xy[rows], scene.course[rows])
     return {"history": history, "attributes": _attributes(scene)[rows]}
 
 
-def agent_features(scene: Scene, index: MapIndex, rows: Array) -> dict[str, Array]:
+def agent_features(scene: Scene, index: MapIndex, rows: Array, routes: Routes | None = None) -> dict[str, Array]:
     """The networks' input for N of a scene's objects, in metres and seconds.
 
     history (N, 11, 7) and neighbours (N, 10, 4, 7): x, y, vx, vy, the heading's cos and sin, and
@@ -66,11 +71,15 @@ def agent_features(scene: Scene, index: MapIndex, rows: Array) -> dict[str, Arra
     """
     origin, course = scene.xy[rows], scene.course[rows]
     who, present = _nearest(scene, rows, course)
-    spacing_m = 3 + 0.45 * scene.speed[rows, None]
-    routes = index.lanes.routes(origin, course, spacing_m * np.arange(ROUTE_POINTS))
-    points = [to_local(routes.xy, origin, course), routes.mapped[..., None]]
+    routes = routes or index.lanes.routes(origin, course)
+    marks_m = (3 + 0.45 * scene.speed[rows, None, None]) * np.arange(ROUTE_POINTS)
+    mapped = (marks_m < routes.ahead_m[..., None]) | (marks_m == 0)
+    points, (tracks, seen) = (
+        [to_local(routes.xy(marks_m), origin, course), mapped[..., None]],
+        _tracks(scene, NEIGHBOUR_STEPS),
+    )
     return own_features(scene, rows) | {
-        "neighbours": _states(scene, who, NEIGHBOUR_STEPS, origin, course) * present[..., None, None],
+        "neighbours": _states(tracks[who], seen[who] & present[..., None, None], origin, course),
         "neighbour_attributes": _attributes(scene)[who, :3] * present[..., None],
         "routes": np.concatenate(points, axis=-1, dtype=np.float32) * routes.valid[..., None, None],
         "raster": index.tiles.crops(origin, course),

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from castnet_ros.scene.geometry import Array, arc_length, bearing, cross, dot, norm, resample, unit
+from castnet_ros.scene.geometry import Array, arc_length, as_complex, as_vectors, bearing, cross, norm, resample, unit
 from castnet_ros.scene.road_map import Lane
 
 ROUTES = 6
@@ -21,20 +21,70 @@ _CANDIDATES = 20
 _STARTS = 4
 _SEARCH_M = 5.5
 _JOIN_M = 0.6
+_TABLE_ROWS = 4096
+
+
+class _Table:
+    """The routes that were worked out so far, as points exactly `_SPACING_M` apart. Row 0 is no route."""
+
+    def __init__(self, capacity: int, pieces: int) -> None:
+        self.xy = np.zeros((capacity, _ROUTE_POINTS), np.complex128)
+        self.height = np.zeros((capacity, _ROUTE_POINTS), np.float32)
+        self.length_m, self.used = np.zeros(capacity), 1
+        self.rows = np.zeros((pieces, _BRANCHES), np.int32)
 
 
 @dataclass(frozen=True)
 class Routes:
-    """Up to `ROUTES` ways ahead for each of N objects, best first, sampled at P distances."""
+    """Up to `ROUTES` ways ahead for each of N objects, best first. Each runs straight on past the end of the map."""
 
-    xy: Array  # (N, R, P, 2); a route runs straight on past the end of the map
-    mapped: Array  # (N, R, P) bool: the route exists, and has not ended yet
-    offset_m: Array  # (N, R) how far the object is to the left of the route
+    table: _Table
+    rows: Array  # (N, R) in the table
+    here_m: Array  # (N, R) where the object is along each
+    offset_m: Array  # (N, R) how far the object is to the left of each
+    lane: Array  # (N, R) the number of the lane that each starts in
 
     @property
     def valid(self) -> Array:
         """Mask (N, R) of the routes that exist."""
-        return self.mapped[..., 0]
+        return self.rows > 0
+
+    @property
+    def ahead_m(self) -> Array:
+        """How far (N, R) each is mapped."""
+        return self.table.length_m[self.rows] - self.here_m
+
+    def pick(self, which: Array) -> Routes:
+        """The routes with the numbers (N, K)."""
+        flat = which + self.rows.shape[1] * np.arange(len(which))[:, None]
+        return Routes(self.table, *(each.take(flat) for each in (self.rows, self.here_m, self.offset_m, self.lane)))
+
+    def select(self, rows: Array) -> Routes:
+        """The routes of some of the objects."""
+        return Routes(self.table, self.rows[rows], self.here_m[rows], self.offset_m[rows], self.lane[rows])
+
+    def _along(self, values: Array, distances_m: Array) -> Array:
+        place = (self.here_m[..., None] + distances_m) * (1 / _SPACING_M)
+        before = np.minimum(np.maximum(place, 0), _ROUTE_POINTS - 2).astype(np.int64)
+        flat = before + (self.rows * _ROUTE_POINTS)[..., None]
+        first = values.take(flat)
+        return first + (values.take(flat + 1) - first) * (place - before)
+
+    def xy(self, distances_m: Array) -> Array:
+        """Points (N, R, P, 2) at distances ahead that broadcast to (N, R, P)."""
+        return as_vectors(self._along(self.table.xy, distances_m))
+
+    def heights(self, distances_m: Array) -> Array:
+        """The road's heights (N, R, P) there. NaN where the map has none."""
+        return self._along(self.table.height, np.minimum(distances_m, self.ahead_m[..., None]))
+
+
+def _heights(lane: Lane, count: int) -> Array:
+    """The heights of a lane's evenly spaced points."""
+    if lane.heights is None:
+        return np.full(count, np.nan)
+    arc = arc_length(lane.centre)
+    return np.interp(np.arange(count) * arc[-1] / count, arc, lane.heights)
 
 
 class LaneGraph:
@@ -49,16 +99,14 @@ class LaneGraph:
         self._xy = np.concatenate([line[:-1] for line in lines] + [np.zeros((0, 2))])
         step = np.concatenate([np.diff(line, axis=0) for line in lines] + [np.zeros((0, 2))])
         self._step_m, self._direction = norm(step), unit(bearing(step))
+        self.has_heights = any(lane.heights is not None for lane in lanes)
+        self._heights = np.concatenate([*map(_heights, lanes, counts), np.zeros(0)]) if self.has_heights else None
         self._lane = np.repeat(np.arange(len(lanes)), counts)
         self._within = (np.arange(len(step)) - self._begin[self._lane]) % _PIECE
         self._piece = np.cumsum(self._within == 0) - 1
         self._tree = cKDTree(self._xy + step / 2)
         self._successors = self._link(lanes)
-        pieces = int((self._within == 0).sum())
-        self._table = np.zeros((pieces, _BRANCHES, _ROUTE_POINTS), np.int32)  # point numbers
-        self._lengths = np.zeros((pieces, _BRANCHES), np.int32)
-        self._lock = threading.Lock()
-        self._matched: tuple[bytes, tuple[Array, Array]] = b"", (np.zeros(0), np.zeros(0))
+        self._table, self._lock = _Table(_TABLE_ROWS, int((self._within == 0).sum())), threading.Lock()
 
     def _link(self, lanes: list[Lane]) -> list[list[int]]:
         """Each lane's successors, straightest first. Unlisted ones start where the lane ends."""
@@ -77,8 +125,8 @@ class LaneGraph:
             links.append(sorted(turns, key=turns.__getitem__))
         return links
 
-    def _explore(self, first: int) -> None:
-        piece = self._piece[first]
+    def _explore(self, first: int) -> list[list[int]]:
+        """The ways on from the first point of a piece, as the numbers of their points."""
         routes = [list(range(first, min(self._end[self._lane[first]], first + _ROUTE_POINTS)))]
         while growing := [r for r in routes if len(r) < _ROUTE_POINTS and self._successors[self._lane[r[-1]]]]:
             route = min(growing, key=len)  # so that the nearest forks get the branches
@@ -86,83 +134,89 @@ class LaneGraph:
             ways = [range(self._begin[n], self._end[n]) for n in self._successors[self._lane[route[-1]]]]
             routes += [route + list(way[:_ROUTE_POINTS]) for way in ways[1 : 1 + room]]
             route += ways[0][:_ROUTE_POINTS]
-        for branch, route in enumerate(routes):
-            route = route[:_ROUTE_POINTS]
-            self._table[piece, branch] = route + route[-1:] * (_ROUTE_POINTS - len(route))
-            self._lengths[piece, branch] = len(route)
+        return [route[:_ROUTE_POINTS] for route in routes]
+
+    def _store(self, table: _Table, firsts: Array) -> None:
+        """Work out the routes of some pieces."""
+        routes: list[list[int]] = []
+        for first in firsts.tolist():
+            found = self._explore(first)
+            table.rows[self._piece[first], : len(found)] = table.used + len(routes) + np.arange(len(found))
+            routes += found
+        last = np.array([len(route) - 1 for route in routes])[:, None]
+        points = np.array([route + route[-1:] * (_ROUTE_POINTS - len(route)) for route in routes])
+        own, marks = np.arange(len(routes))[:, None], _SPACING_M * np.arange(_ROUTE_POINTS)
+        arc = np.cumsum(self._step_m[points], axis=1) - self._step_m[points]
+        apart_m = own * 1e4  # so that one search serves all the routes
+        number = np.searchsorted((arc + apart_m).ravel(), marks + apart_m, side="right") - 1 - own * _ROUTE_POINTS
+        number = np.minimum(number, last)
+        point, rows = points[own, number], slice(table.used, table.used + len(routes))
+        table.xy[rows] = as_complex(self._xy)[point] + (marks - arc[own, number]) * as_complex(self._direction)[point]
+        table.height[rows] = np.nan if self._heights is None else self._heights[point]
+        table.length_m[rows], table.used = arc[own, last][:, 0] + 2 * _SPACING_M, rows.stop
 
     def _match(self, xy: Array, course: Array) -> tuple[Array, Array]:
         """The best point (N, S) on each of S distinct lanes, and its cost, infinite for none."""
         distance, points = self._tree.query(xy, _CANDIDATES, distance_upper_bound=_SEARCH_M)
         points = np.minimum(points, len(self._xy) - 1)
-        direction = self._direction[points]
-        agreement = dot(direction, unit(course)[:, None])
+        back, lanes = as_complex(self._direction)[points].conj(), self._lane[points]
+        agreement = (back * np.exp(1j * course)[:, None]).real
         cost = np.where(agreement > 0.4, distance + 8 * (1 - agreement), np.inf)
         distance = np.minimum(distance, 2 * _SEARCH_M)
-        aside = cross(direction, xy[:, None] - self._xy[points])
-        rows, starts, costs = np.arange(len(xy)), [], []
-        for _ in range(_STARTS):
-            best = cost.argmin(axis=1)
-            starts.append(points[rows, best])
-            costs.append(cost[rows, best])
+        aside = (back * (as_complex(xy)[:, None] - as_complex(self._xy)[points])).imag.copy()
+        first = _CANDIDATES * np.arange(len(xy))[:, None]
+        starts, costs = np.zeros((len(xy), _STARTS), np.int64), np.full((len(xy), _STARTS), np.inf)
+        for number in range(_STARTS):
+            best = first + cost.argmin(axis=1, keepdims=True)
+            if np.isinf(least := cost.take(best)).all():
+                break
+            starts[:, number, None], costs[:, number, None] = points.take(best), least
             # Points on the same line as the best one are the same lane, or lead into it.
-            same = np.abs(aside - aside[rows, best, None]) < 0.7
-            lanes = self._lane[points]
-            same &= np.abs(distance - distance[rows, best, None]) > 0.6
-            cost = np.where(same | (lanes == lanes[rows, best, None]), np.inf, cost)
-        return np.stack(starts, axis=1), np.stack(costs, axis=1)
+            same = (np.abs(aside - aside.take(best)) < 0.7) & (np.abs(distance - distance.take(best)) > 0.6)
+            cost[same | (lanes == lanes.take(best))] = np.inf
+        return starts, costs
 
     def distance(self, xy: Array) -> Array:
         """Roughly how far (N,) each point is from a lane's centre line; infinite past 5.5 m."""
-        if not len(self._xy):
-            return np.full(len(xy), np.inf)
-        distance, points = self._tree.query(xy, distance_upper_bound=_SEARCH_M)
-        points = np.minimum(points, len(self._xy) - 1)
-        aside = np.abs(cross(self._direction[points], xy - self._xy[points]))
-        return np.maximum(aside, distance - _SPACING_M / 2)
+        return self.nearest(xy)[2][:, 0] if len(self._xy) else np.full(len(xy), np.inf)
 
     def near(self, xy: Array, radius_m: float) -> tuple[Array, Array]:
         """Points (P, 2) on the centre lines around a place, 2 m apart, and their driving directions (P, 2)."""
         points = np.array(self._tree.query_ball_point(xy, radius_m), np.int64)
         return self._xy[points], self._direction[points]
 
-    def _explored_starts(self, xy: Array, course: Array) -> tuple[Array, Array]:
-        key = xy.tobytes() + course.tobytes()  # several experts ask about the same objects
+    def nearest(self, xy: Array) -> tuple[Array, Array, Array]:
+        """For (N, 2) places: the nearest lanes' numbers (N, S), directions (N, S, 2) and distances (N, S)."""
+        distance, points = self._tree.query(xy, _STARTS, distance_upper_bound=_SEARCH_M)
+        points = np.minimum(points, len(self._xy) - 1)
+        aside = np.abs(cross(self._direction[points], xy[:, None] - self._xy[points]))
+        return self._lane[points], self._direction[points], np.maximum(aside, distance - _SPACING_M / 2)
+
+    def _table_with(self, starts: Array) -> _Table:
+        """A table that holds the routes from some points. A full one makes way for a new one."""
         with self._lock:
-            if self._matched[0] != key:
-                self._matched = key, self._match(xy, course)
-            starts, costs = self._matched[1]
-            found = starts[np.isfinite(costs)]
-            new = found[self._lengths[self._piece[found], 0] == 0]
-            for first in np.unique(new - self._within[new]):
-                self._explore(int(first))
-        return starts, costs
+            table = self._table
+            new = starts[table.rows[self._piece[starts], 0] == 0]
+            if table.used + _BRANCHES * len(new) > len(table.xy):
+                table = self._table = _Table(max(_TABLE_ROWS, 2 * _BRANCHES * len(starts) + 1), len(table.rows))
+                new = starts
+            if len(new):
+                self._store(table, np.unique(new - self._within[new]))
+            return table
 
-    def routes(self, xy: Array, course: Array, distances_m: Array, count: int = ROUTES) -> Routes:
-        """The best `count` routes from (N, 2) positions along (N,) courses, sampled at (N, P) distances ahead."""
-        shape = len(xy), count, distances_m.shape[1]
-        result = Routes(np.zeros((*shape, 2)), np.zeros(shape, bool), np.zeros(shape[:2]))
+    def routes(self, xy: Array, course: Array) -> Routes:
+        """The best routes from (N, 2) positions along (N,) courses."""
         if not len(self._xy) or not len(xy):
-            return result
-        starts, costs = self._explored_starts(xy, course)
-        branch_cost = costs[..., None] + 1.5 * np.arange(_BRANCHES)
-        branch_cost = np.where(self._lengths[self._piece[starts]] > 0, branch_cost, np.inf).reshape(len(xy), -1)
-        order = np.argsort(branch_cost, axis=1, kind="stable")[:, :count]
-        owner, rank = np.nonzero(np.isfinite(np.take_along_axis(branch_cost, order, axis=1)))
-        start, branch = starts[owner, order[owner, rank] // _BRANCHES], order[owner, rank] % _BRANCHES
-        points = self._table[self._piece[start], branch]
-        last = self._lengths[self._piece[start], branch, None] - 1
-
-        rows = np.arange(len(start))[:, None]
-        arc = np.cumsum(self._step_m[points], axis=1) - self._step_m[points]
-        relative = xy[owner] - self._xy[start]
-        here_m = arc[rows[:, 0], self._within[start]] + dot(relative, self._direction[start])
-        wanted = here_m[:, None] + distances_m[owner]
-        apart_m = rows * 1e4  # so that one search serves all the routes
-        index = np.searchsorted((arc + apart_m).ravel(), np.clip(wanted, 0, 9e3) + apart_m, side="right")
-        index = np.minimum(index - 1 - rows * _ROUTE_POINTS, last)
-        point, beyond_m = points[rows, index], wanted - arc[rows, index]
-        result.xy[owner, rank] = self._xy[point] + beyond_m[..., None] * self._direction[point]
-        result.mapped[owner, rank] = (beyond_m < 2 * _SPACING_M) | (np.arange(shape[2]) == 0)
-        result.offset_m[owner, rank] = cross(self._direction[start], relative)
-        return result
+            none = np.zeros((len(xy), ROUTES), np.int64)
+            return Routes(self._table, none, none * 0.0, none * 0.0, none)
+        starts, costs = self._match(xy, course)
+        table = self._table_with(starts[np.isfinite(costs)])
+        rows = table.rows[self._piece[starts]] * np.isfinite(costs)[..., None]
+        cost = np.where(rows > 0, costs[..., None] + 1.5 * np.arange(_BRANCHES), np.inf).reshape(len(xy), -1)
+        order = np.argsort(cost, axis=1, kind="stable")[:, :ROUTES] + cost.shape[1] * np.arange(len(xy))[:, None]
+        rows, start = rows.take(order), starts.take(order // _BRANCHES)
+        offset = (as_complex(xy)[:, None] - as_complex(self._xy)[start]) * as_complex(self._direction)[start].conj()
+        offset *= rows > 0
+        return Routes(
+            table, rows, self._within[start] * self._step_m[start] + offset.real, offset.imag, self._lane[start]
+        )

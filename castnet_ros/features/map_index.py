@@ -19,6 +19,10 @@ class MapIndex:
         self.road_map = road_map
         self.lanes = LaneGraph(road_map.lanes)
         self.tiles = MapTiles(road_map, tile_capacity)
+        self.stop_lines = np.reshape([stop.line for stop in road_map.stop_lines], (-1, 2, 2))
+        self.stop_lines_of: dict[int, list[int]] = {}  # their numbers, by the id of their lights
+        for number, stop in enumerate(road_map.stop_lines):
+            self.stop_lines_of.setdefault(stop.signal, []).append(number)
         self._bounds = road_map.bounds()
         self.is_empty = not np.isfinite(self._bounds).all()
 

@@ -30,6 +30,7 @@ _CELL_M = 0.5
 _CORE_M = 160.0
 _MARGIN_M = 76.0
 _SIDE = round((_CORE_M + 2 * _MARGIN_M) / _CELL_M)
+_SOON_M = 45.0
 _SHIFT = 4  # bits below the pixel in OpenCV's drawing
 _BLANK = np.zeros((_SIDE, _SIDE, 4), np.uint8)
 
@@ -114,13 +115,23 @@ class MapTiles:
         return list(map(tuple, keys.astype(np.int64).tolist())), keys * _CORE_M - _MARGIN_M
 
     def _tile(self, key: tuple[int, int]) -> Array:
+        if (tile := self._tiles.get(key)) is None:  # drawn outside the lock, so that no other thread waits for it
+            tile = self._draw(np.array(key) * _CORE_M - _MARGIN_M)
         with self._lock:
-            if key not in self._tiles:
-                self._tiles[key] = self._draw(np.array(key) * _CORE_M - _MARGIN_M)
-                if len(self._tiles) > self._capacity:
-                    self._tiles.popitem(last=False)
+            self._tiles[key] = tile
             self._tiles.move_to_end(key)
-            return self._tiles[key]
+            if len(self._tiles) > self._capacity:
+                self._tiles.popitem(last=False)
+        return tile
+
+    def prepare(self, xy: Array) -> None:
+        """Draw the tiles that objects at (N, 2) places may soon be on, and drop all others."""
+        around = (xy[:, None] + _SOON_M * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])).swapaxes(0, 1)
+        wanted = list(dict.fromkeys(self._locate(around.reshape(-1, 2))[0]))[: self._capacity]
+        with self._lock:
+            self._tiles = OrderedDict((key, tile) for key, tile in self._tiles.items() if key in wanted)
+        for key in wanted:
+            self._tile(key)
 
     def crops(self, xy: Array, course: Array) -> Array:
         """Crops (N, 64, 48, 4) of uint8 around N poses. All zero where there is no map."""
@@ -130,8 +141,9 @@ class MapTiles:
         ahead, left = unit(course), unit(course + np.pi / 2)
         first = xy - corners + (CROP_CELL_M / 2 - CROP_BEHIND_M) * ahead - (columns - 1) / 2 * CROP_CELL_M * left
         matrices = np.stack([left * CROP_CELL_M, ahead * CROP_CELL_M, first - _CELL_M / 2], axis=2) / _CELL_M
+        tiles = {key: self._tile(key) for key in set(keys)}
         for key, matrix, crop in zip(keys, matrices, result, strict=True):
-            if (tile := self._tile(key)) is not _BLANK:
+            if (tile := tiles[key]) is not _BLANK:
                 cv2.warpAffine(tile, matrix, (columns, rows), crop, cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP)
         return result
 
@@ -153,6 +165,13 @@ class MapTiles:
 
     def inside_m(self, xy: Array) -> Array:
         """How far each of (..., 2) points lies inside the drivable area, from -4 m to 4 m."""
+        return (self._values(xy, DRIVABLE) / 127.5 - 1) * EDGE_RAMP_M
+
+    def divider_m(self, xy: Array) -> Array:
+        """How far each of (..., 2) points lies from a road divider, up to 2 m."""
+        return (1 - self._values(xy, ROAD_DIVIDER) / 255) * _LINE_RAMP_M
+
+    def _values(self, xy: Array, channel: int) -> Array:
         points = xy.reshape(-1, 2)
         keys = np.floor(points / _CORE_M)
         column, row = ((points - keys * _CORE_M + _MARGIN_M) / _CELL_M).astype(np.int64).T
@@ -162,5 +181,5 @@ class MapTiles:
             same = packed[todo] == packed[todo[0]]
             chosen, todo = todo[same], todo[~same]
             tile = self._tile((int(keys[chosen[0], 0]), int(keys[chosen[0], 1])))
-            values[chosen] = tile[row[chosen], column[chosen], DRIVABLE]
-        return ((values / 127.5 - 1) * EDGE_RAMP_M).reshape(xy.shape[:-1])
+            values[chosen] = tile[row[chosen], column[chosen], channel]
+        return values.reshape(xy.shape[:-1])

@@ -12,8 +12,11 @@ from castnet_ros.errors import CastnetError
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch path of the same name. The file or folder made there then moves to `path`."""
+def atomic(path: Path, keep_other: bool = False) -> Iterator[Path]:
+    """Yield a scratch path of the same name. The file or folder made there then moves to `path`.
+
+    With `keep_other`, a folder that another process has put there meanwhile counts as the same.
+    """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=path.parent))
@@ -24,6 +27,8 @@ def atomic(path: Path) -> Iterator[Path]:
         try:
             (scratch / path.name).replace(path)
         except OSError as error:
+            if keep_other and path.is_dir():
+                return
             raise CastnetError(f"{path}: cannot replace it ({error.strerror}). Choose another name.") from error
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +25,21 @@ _MANIFEST = "manifest.json"
 
 
 @dataclass(frozen=True)
+class Graph:
+    """A piece of a network as ONNX, without the weights that the part holds anyway."""
+
+    model: bytes
+    weights: tuple[str, ...]  # their names in that piece
+
+
+@dataclass(frozen=True)
 class Part:
     """One network: how to build it, its weights, and how it was trained."""
 
     config: dict[str, Any]
     weights: dict[str, Array]
     training: dict[str, Any]
+    graphs: dict[str, Graph] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ class Bundle:
     data: list[str]  # a line on each source that it was trained on
 
 
-def _read_part(folder: Path, entry: dict[str, Any]) -> Part:
+def _read_arrays(folder: Path, entry: dict[str, Any]) -> dict[str, Array]:
     path = folder / Path(entry["file"]).name
     try:
         content = path.read_bytes()
@@ -52,9 +62,24 @@ def _read_part(folder: Path, entry: dict[str, Any]) -> Part:
     if hashlib.sha256(content).hexdigest() != entry["sha256"]:
         raise CastnetError(f"{path}: its checksum is not the one in {_MANIFEST}. Copy the whole bundle again.")
     try:
-        return Part(dict(entry["config"]), safetensors.numpy.load(content), dict(entry["training"]))
+        return safetensors.numpy.load(content)
     except safetensors.SafetensorError as error:
         raise CastnetError(f"{path}: not a safetensors file ({error}). Copy the whole bundle again.") from error
+
+
+def _read_part(folder: Path, entry: dict[str, Any]) -> Part:
+    models = _read_arrays(folder, entry["graphs"]) if "graphs" in entry else {}
+    graphs = {
+        name: Graph(zlib.decompress(model.tobytes()), tuple(models[f"{name}.weights"].tobytes().decode().split()))
+        for name, model in models.items()
+        if "." not in name
+    }
+    return Part(dict(entry["config"]), _read_arrays(folder, entry), dict(entry["training"]), graphs)
+
+
+def _write_arrays(arrays: dict[str, Array], path: Path) -> dict[str, Any]:
+    path.write_bytes(content := safetensors.numpy.save({key: np.array(a, order="C") for key, a in arrays.items()}))
+    return {"file": path.name, "sha256": hashlib.sha256(content).hexdigest()}
 
 
 def read_bundle(models: str | Path) -> Bundle:
@@ -73,6 +98,23 @@ def read_bundle(models: str | Path) -> Bundle:
         return Bundle(manifest["name"], manifest["terms"], dict(manifest["contexts"]), parts, list(manifest["data"]))
 
 
+def digest_of(bundle: Bundle) -> str:
+    """A checksum of a bundle's weights as they would be stored."""
+    digest = hashlib.sha256()
+    for name, part in sorted(bundle.parts.items()):
+        digest.update(repr((name, sorted(part.graphs))).encode())
+        for _, values in sorted(_halved(part.weights).items()):
+            digest.update(values.tobytes())
+    return digest.hexdigest()
+
+
+def _halved(weights: dict[str, Array]) -> dict[str, Array]:
+    return {
+        key: values.astype(np.float16) if values.dtype == np.float32 and np.abs(values).max() < 6e4 else values
+        for key, values in weights.items()
+    }
+
+
 def write_bundle(bundle: Bundle, card: str, folder: Path) -> None:
     """Write a bundle into a new folder, with its weights in half precision where they fit."""
     refuse_existing(folder)
@@ -80,18 +122,13 @@ def write_bundle(bundle: Bundle, card: str, folder: Path) -> None:
     with atomic(folder) as scratch:
         scratch.mkdir()
         for name, part in bundle.parts.items():
-            halved = {
-                key: values.astype(np.float16) if values.dtype == np.float32 and np.abs(values).max() < 6e4 else values
-                for key, values in part.weights.items()
-            }
-            content = safetensors.numpy.save({key: np.array(values, order="C") for key, values in halved.items()})
-            (scratch / f"{name}.safetensors").write_bytes(content)
-            entries[name] = {
-                "file": f"{name}.safetensors",
-                "sha256": hashlib.sha256(content).hexdigest(),
-                "config": part.config,
-                "training": part.training,
-            }
+            entries[name] = _write_arrays(_halved(part.weights), scratch / f"{name}.safetensors")
+            entries[name] |= {"config": part.config, "training": part.training}
+            if part.graphs:
+                packed = {key: zlib.compress(graph.model) for key, graph in part.graphs.items()}
+                packed |= {f"{key}.weights": " ".join(graph.weights).encode() for key, graph in part.graphs.items()}
+                arrays = {key: np.frombuffer(content, np.uint8) for key, content in packed.items()}
+                entries[name]["graphs"] = _write_arrays(arrays, scratch / f"{name}.graphs.safetensors")
         manifest = {"format_version": FORMAT_VERSION, **vars(bundle), "parts": entries}
         (scratch / _MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
         (scratch / "README.md").write_text(card, encoding="utf-8")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from castnet_ros.scene.geometry import Array, norm
 
+MAX_OBJECTS = 5000  # in a frame
 MAX_COORDINATE_M = 1e8
 MAX_SPEED_MPS = 200.0
 
@@ -77,6 +78,7 @@ class Frame:
     is_ego: Array  # (N,) bool
     z: Array  # (N,) m
     is_target: Array | None = None  # (N,) bool, where the recording names the rows to score
+    lights: Mapping[int, str] = field(default_factory=dict)  # `red` or `amber`, by the id of a group of traffic lights
 
     @classmethod
     def of(

@@ -25,9 +25,23 @@ def bearing(vectors: Array) -> Array:
     return np.arctan2(vectors[..., 1], vectors[..., 0])
 
 
+def as_complex(vectors: Array) -> Array:
+    """(..., 2) vectors as x + iy, which NumPy turns and shifts several times faster. No copy is made if none is needed."""
+    vectors = np.ascontiguousarray(vectors, np.float32 if vectors.dtype == np.float32 else np.float64)
+    return vectors.view(np.complex64 if vectors.dtype == np.float32 else np.complex128)[..., 0]
+
+
+def as_vectors(numbers: Array) -> Array:
+    """The inverse of `as_complex`."""
+    return np.ascontiguousarray(numbers[..., None]).view(numbers.real.dtype)
+
+
 def unit(angle: Array) -> Array:
     """Unit vectors (..., 2) that point along the angles."""
-    return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+    cos = np.cos(angle)
+    result = np.empty((*np.shape(cos), 2), cos.dtype)
+    result[..., 0], result[..., 1] = cos, np.sin(angle)
+    return result
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -41,39 +55,35 @@ def cross(a: Array, b: Array) -> Array:
 
 
 def _leading(values: Array, ndim: int) -> Array:
-    return np.reshape(values, np.shape(values) + (1,) * (ndim - np.ndim(values)))
+    return values.reshape(values.shape + (1,) * (ndim - values.ndim))
 
 
 def rotate(vectors: Array, angle: Array) -> Array:
     """Turn (N, ..., 2) vectors by (N,) angles. `angle` may cover more leading axes."""
-    angle = _leading(angle, vectors.ndim - 1)
-    cos, sin = np.cos(angle), np.sin(angle)
-    x, y = vectors[..., 0], vectors[..., 1]
-    return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
+    return as_vectors(np.asarray(as_complex(vectors) * _leading(np.exp(1j * angle), vectors.ndim - 1)))
 
 
 def rotate_covariance(covariance: Array, angle: Array) -> Array:
     """Turn (N, ..., 3) covariances, stored as xx, xy, yy, by (N,) angles."""
     xx, xy, yy = covariance[..., 0], covariance[..., 1], covariance[..., 2]
-    twice = 2 * _leading(angle, xx.ndim)
+    twice = 2 * _leading(np.asarray(angle), xx.ndim)
     cos, sin = np.cos(twice), np.sin(twice)
     mean, half = (xx + yy) / 2, (xx - yy) / 2
     turned = half * cos - xy * sin
     return np.stack([mean + turned, half * sin + xy * cos, mean - turned], axis=-1)
 
 
-def _spread(origin: Array, ndim: int) -> Array:
-    return origin.reshape((len(origin),) + (1,) * (ndim - 2) + (2,))
-
-
 def to_local(points: Array, origin: Array, angle: Array) -> Array:
     """Express (N, ..., 2) points in N frames with (N, 2) origins and (N,) x-axes."""
-    return rotate(points - _spread(origin, points.ndim), -angle)
+    axes = points.ndim - 1
+    return as_vectors((as_complex(points) - _leading(as_complex(origin), axes)) * _leading(np.exp(-1j * angle), axes))
 
 
 def to_world(points: Array, origin: Array, angle: Array) -> Array:
     """The inverse of `to_local`. The result is float64 whatever `points` is."""
-    return rotate(points.astype(np.float64), angle) + _spread(origin, points.ndim)
+    axes = points.ndim - 1
+    turned = as_complex(points) * _leading(np.exp(1j * np.asarray(angle, np.float64)), axes)
+    return as_vectors(turned + _leading(as_complex(origin), axes))
 
 
 def arc_length(line: Array) -> Array:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from castnet_ros.scene.frame import TYPICAL_SIZE_M, Frame, ObjectClass
+from castnet_ros.errors import CastnetError
+from castnet_ros.scene.frame import MAX_OBJECTS, TYPICAL_SIZE_M, Frame, ObjectClass
 from castnet_ros.scene.geometry import Array, norm, wrap
 from castnet_ros.scene.kinematics import Headings, align_with_heading, fit_velocity
 from castnet_ros.scene.scene import PAST_S, Scene
@@ -51,6 +52,10 @@ class History:
         """
         if not np.isfinite(frame.time_s):
             raise ValueError(f"a frame's time must be finite, not {frame.time_s}")
+        if len(frame) > MAX_OBJECTS:
+            raise CastnetError(
+                f"a frame has {len(frame):,} objects, and the limit is {MAX_OBJECTS:,}. Filter them first."
+            )
         if frame.time_s < self._frame.time_s:
             self.reset()
         self._count += frame.time_s > self._frame.time_s

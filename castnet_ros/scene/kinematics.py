@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from castnet_ros.scene.frame import MAX_SPEED_MPS, Frame, ObjectClass
-from castnet_ros.scene.geometry import Array, bearing, dot, norm, unit, wrap
+from castnet_ros.scene.geometry import Array, as_complex, bearing, dot, norm, unit, wrap
 from castnet_ros.scene.scene import MOVING_MPS, STEP_S
 
 FASTEST_REVERSING_MPS = 4.0
@@ -29,11 +29,16 @@ def align_with_heading(velocity: Array, yaw: Array, where: Array) -> Array:
 
 def headings_along(xy: Array, yaw: Array, reversing: Array) -> Array:
     """Where the nose points (N, K, P) along (N, K, P, 2) paths from the present. It is held while standing."""
-    motion = np.gradient(xy, axis=2)
-    heading = bearing(motion * np.where(reversing, -1, 1)[:, None, None, None])
-    heading[:, :, 0] = yaw[:, None]
-    known = np.where(norm(motion) > MOVING_MPS * STEP_S, np.arange(xy.shape[2]), 0)
-    return np.take_along_axis(heading, np.maximum.accumulate(known, axis=2), axis=2)
+    line = as_complex(xy)
+    motion = np.empty(line.shape, np.complex64)
+    motion[..., 1:-1], motion[..., -1] = (line[..., 2:] - line[..., :-2]) / 2, line[..., -1] - line[..., -2]
+    motion[..., 0] = 0
+    motion[reversing] *= -1
+    heading = np.arctan2(motion.imag.copy(), motion.real.copy()).astype(np.float64)
+    heading[..., 0] = yaw[:, None]
+    known = (np.abs(motion) > MOVING_MPS * STEP_S) * np.arange(line.shape[2])
+    first = line.shape[2] * np.arange(line.shape[0] * line.shape[1]).reshape(*line.shape[:2], 1)
+    return heading.take(first + np.maximum.accumulate(known, axis=2))
 
 
 class Headings:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from castnet_ros.scene.geometry import Array
-from castnet_ros.scene.scene import Scene
+from castnet_ros.scene.scene import FUTURE_S, Scene
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,17 +21,21 @@ class Modes:
 
     @classmethod
     def pooled(cls, parts: Sequence[Modes], weights: Sequence[float] | Array) -> Modes:
-        """The paths of several predictors together, each predictor's weighted."""
-        shares = np.asarray(weights, np.float32) / np.sum(weights)
+        """The paths of several predictors together, in single precision, with weights (P,) or (N, P) for them."""
+        if len(parts) == 1:
+            return parts[0]
+        shares = np.atleast_2d(weights) / np.sum(weights, axis=-1, keepdims=True)
         return cls(
-            np.concatenate([part.xy for part in parts], axis=1),
-            np.concatenate([part.probability * share for part, share in zip(parts, shares, strict=True)], axis=1),
-            np.concatenate([part.covariance for part in parts], axis=1),
+            np.concatenate([part.xy for part in parts], axis=1, dtype=np.float32),
+            np.concatenate([part.probability * shares[:, n, None] for n, part in enumerate(parts)], axis=1),
+            np.concatenate([part.covariance for part in parts], axis=1, dtype=np.float32),
         )
 
     @classmethod
     def stacked(cls, parts: Sequence[Modes]) -> Modes:
         """The modes of several groups of objects, one group after another."""
+        if len(parts) == 1:
+            return parts[0]
         return cls(*map(np.concatenate, zip(*((p.xy, p.probability, p.covariance) for p in parts), strict=True)))
 
     def pick(self, which: Array) -> Modes:
@@ -60,11 +64,47 @@ class Prediction:
     covariance: Array  # (N, K, 12, 3) m²: xx, xy, yy
     context: Context
     left_out: int  # objects of the frame that held NaN, absurd values or a repeated id
+    experts: dict[str, Array] = field(default_factory=dict)  # each one's weights (N,), which sum to 1 for an object
+    unfamiliarity: Array = field(default_factory=lambda: np.zeros(0))  # (N,) from 0 to 1; NaN without the router
+    faults: tuple[str, ...] = ()  # of experts
+    candidates: dict[str, Array] = field(default_factory=dict)  # each expert's mean path (N, 12, 2); no public API
 
     def select(self, rows: Array) -> Prediction:
         """The prediction of some of the objects."""
-        paths = self.xy[rows], self.probability[rows], self.covariance[rows]
-        return Prediction(self.scene.select(rows), *paths, self.context, self.left_out)
+        return replace(
+            self,
+            scene=self.scene.select(rows),
+            xy=self.xy[rows],
+            probability=self.probability[rows],
+            covariance=self.covariance[rows],
+            experts={name: weights[rows] for name, weights in self.experts.items()},
+            unfamiliarity=self.unfamiliarity[rows] if len(self.unfamiliarity) else self.unfamiliarity,
+            candidates={name: path[rows] for name, path in self.candidates.items()},
+        )
+
+    @classmethod
+    def joined(cls, scene: Scene, parts: Sequence[Prediction], rows: Sequence[Array]) -> Prediction:
+        """A scene's prediction from those of some groups of its objects. A group with fewer paths repeats its last."""
+        count, modes = len(scene), max(part.xy.shape[1] for part in parts)
+        names, shape = {name: None for part in parts for name in part.experts}, (count, modes, len(FUTURE_S))
+        whole = replace(
+            parts[0],
+            scene=scene,
+            xy=np.zeros((*shape, 2)),
+            probability=np.zeros(shape[:2]),
+            covariance=np.zeros((*shape, 3)),
+            experts={name: np.zeros(count) for name in names},
+            unfamiliarity=np.zeros(count),
+            faults=tuple({fault: None for part in parts for fault in part.faults}),
+            candidates={name: np.full((count, len(FUTURE_S), 2), np.nan) for name in names},
+        )
+        for part, own in zip(parts, rows, strict=True):
+            which = np.minimum(np.arange(modes), part.xy.shape[1] - 1)
+            whole.xy[own], whole.covariance[own] = part.xy[:, which], part.covariance[:, which]
+            whole.probability[own, : part.xy.shape[1]], whole.unfamiliarity[own] = part.probability, part.unfamiliarity
+            for name, weights in part.experts.items():
+                whole.experts[name][own], whole.candidates[name][own] = weights, part.candidates[name]
+        return whole
 
     @property
     def time_s(self) -> float:

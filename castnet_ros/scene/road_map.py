@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +24,17 @@ class Lane:
     successors: tuple[str, ...] | None = None
     left: str | None = None
     right: str | None = None
+    solid_left: bool = False  # the border may not be crossed from this lane
+    solid_right: bool = False
+    heights: Array | None = None  # (P,) m
+
+
+@dataclass(frozen=True, eq=False)
+class StopLine:
+    """Where one lane's traffic waits for a light. The line (2, 2) runs from that lane's left border to its right."""
+
+    signal: int  # the id of the group of lights
+    line: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +64,19 @@ class RoadMap:
     road_dividers: list[Array] = field(default_factory=list)
     lane_dividers: list[Array] = field(default_factory=list)
     image: MapImage | None = None
+    stop_lines: list[StopLine] = field(default_factory=list)
+
+    def moved(self, move: Callable[[Array], Array]) -> RoadMap:
+        """The map with all its (..., 2) points moved. Of an image, the origin alone moves."""
+        return RoadMap(
+            [replace(lane, centre=move(lane.centre)) for lane in self.lanes],
+            [list(map(move, area)) for area in self.drivable],
+            [list(map(move, area)) for area in self.crosswalks],
+            list(map(move, self.road_dividers)),
+            list(map(move, self.lane_dividers)),
+            self.image and replace(self.image, origin=tuple(move(np.array(self.image.origin)))),
+            [replace(stop, line=move(stop.line)) for stop in self.stop_lines],
+        )
 
     def bounds(self) -> Array:
         """The lower-left and upper-right corner (2, 2) of the road; infinite and inside out if there is none."""

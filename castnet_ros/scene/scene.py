@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -53,22 +54,22 @@ class Scene:
         """Present headings (N,)."""
         return self.past_yaw[:, -1]
 
-    @property
+    @cached_property
     def speed(self) -> Array:
         """Present speeds (N,)."""
         return norm(self.velocity)
 
-    @property
+    @cached_property
     def age_s(self) -> Array:
         """Seconds of history (N,), up to the 3 s that are kept."""
         return -PAST_S[self.valid.argmax(axis=1)]
 
-    @property
+    @cached_property
     def reversing(self) -> Array:
         """Mask (N,) of objects that move tail first."""
         return dot(self.velocity, unit(self.yaw)) < -MOVING_MPS / 2
 
-    @property
+    @cached_property
     def course(self) -> Array:
         """The direction (N,) of travel: the heading, turned round for those that reverse.
 

@@ -32,6 +32,11 @@ class Schedule:
     learning_rate: float = 2e-3
     weight_decay: float = 0.03
 
+    @property
+    def samples(self) -> int:
+        """How many samples it draws."""
+        return self.steps * self.batch
+
 
 @dataclass(frozen=True)
 class Task:

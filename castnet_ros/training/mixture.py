@@ -15,11 +15,14 @@ from numpy.random import Generator
 from castnet_ros.ensemble.contexts import Contexts
 from castnet_ros.errors import CastnetError
 from castnet_ros.experts.networks.base import Batch
+from castnet_ros.fleet.workers import Workers
+from castnet_ros.formats.recordings import find_sources
 from castnet_ros.formats.text import malformed
 from castnet_ros.scene.geometry import Array
 from castnet_ros.training.augment import augment
 from castnet_ros.training.recipe import Source
 from castnet_ros.training.samples import Samples, SampleSet
+from castnet_ros.training.split import Share
 
 LABEL_WINDOW_S = 3.0
 
@@ -95,8 +98,8 @@ def files_under(data: Path, patterns: tuple[str, ...]) -> list[Path]:
     return files
 
 
-def prepare(name: str, source: Source, contexts: Contexts, data: Path, work: Path, workers: int | None) -> Pool:
-    """Simulate what is missing and build the samples, or find both in the work folder."""
+def shares_of(name: str, source: Source, data: Path, work: Path, workers: Workers) -> list[Share]:
+    """The files of a recipe's source. What is missing of its simulation is made."""
     inputs = files_under(data, source.inputs)
     for run in source.simulate:
         from castnet_ros.training.simulation.episode import plan_episodes, simulate_all
@@ -106,7 +109,7 @@ def prepare(name: str, source: Source, contexts: Contexts, data: Path, work: Pat
             episodes = plan_episodes(networks, **{k: v for k, v in run.items() if k not in ("kinds", "networks")})
         simulate_all(episodes, work / "simulation", workers)
         inputs += [work / "simulation" / episode.name for episode in episodes]
-    return Pool(name, source, SampleSet(inputs[: source.first], source.sampling, work / "cache", workers), contexts)
+    return [Share(file) for file in find_sources(inputs[: source.first])]
 
 
 def training_rows(pools: list[Pool], context: int | None = None) -> list[Array]:

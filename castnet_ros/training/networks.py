@@ -15,6 +15,7 @@ from castnet_ros.experts.networks.base import GENERAL, Batch, Branch, Network
 from castnet_ros.experts.networks.catalogue import NETWORKS, build, load_weights, weights_of
 from castnet_ros.formats.bundle import Part
 from castnet_ros.scene.geometry import Array
+from castnet_ros.training.export import EXPORTED, with_graphs
 from castnet_ros.training.loop import Task, fit
 from castnet_ros.training.mixture import Pool, batches, training_rows
 from castnet_ros.training.recipe import Plan
@@ -104,8 +105,9 @@ def train_network(name: str, plan: Plan, start: Part | None, job: Job, kind: str
         cpu_s += fit(task, plan.finish, job.checkpoints / f"{name}.finish.pt", job.seed + 1)
     branch_samples, branches_s = train_branches(name, network, plan, job)
     training = {
-        "samples_seen": sum(each.steps * each.batch for each in (plan.schedule, plan.finish) if each),
+        "samples_seen": sum(each.samples for each in (plan.schedule, plan.finish) if each),
         "branch_samples": branch_samples,
         "cpu_s": round(cpu_s + branches_s),
     }
-    return Part(config, weights_of(network), training)
+    part = Part(config, weights_of(network), training)
+    return with_graphs(name, part, draw(256, np.random.default_rng(job.seed))) if name in EXPORTED else part

@@ -16,6 +16,8 @@ from castnet_ros.training.samples import Sampling
 
 ON_SCENES = ("caspnet", "untracked")  # the parts whose samples are whole scenes
 
+ON_DRIVES = ("router", "calibration", "dst_can")  # those whose samples come from a whole predictor
+
 Settings = TypeVar("Settings")
 
 
@@ -43,6 +45,7 @@ class Plan:
     finish_shares: dict[str, float] = field(default_factory=dict)  # of the sources, from that round on
     branches: Schedule | None = None  # for each context, once the stem is trained
     scenes: dict[str, dict[str, Any]] = field(default_factory=dict)  # for caspnet, by source: share, first, sampling
+    drives: dict[str, dict[str, Any]] = field(default_factory=dict)  # for those of `ON_DRIVES`, by source: a `Driving`
     stills: tuple[str, ...] = ()  # folders of labelled pictures, for the camera head
     credit: str = ""
 
@@ -95,7 +98,7 @@ def read_recipe(recipe: str) -> Recipe:
         raise CastnetError(f"{recipe}: no such recipe. Name a YAML file, or one of {', '.join(shipped)}.")
     document = read_yaml(path)
     with malformed(path, "recipe"):
-        known = [*NETWORKS, *ON_SCENES, "gate", "camera"]
+        known = [*NETWORKS, *ON_SCENES, *ON_DRIVES, "gate", "camera"]
         if unknown := [name for name in document["parts"] if name not in known]:
             raise ValueError(f"the part `{unknown[0]}` is none of {', '.join(known)}")
         parts = {name: _settings(Plan, plan) for name, plan in document["parts"].items()}

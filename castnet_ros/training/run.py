@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +13,27 @@ import cv2
 from castnet_ros.ensemble.backbone import Backbone, find_backbone
 from castnet_ros.ensemble.contexts import Contexts
 from castnet_ros.errors import CastnetError
-from castnet_ros.experts.learned import choose_device
+from castnet_ros.experts.device import choose_device
+from castnet_ros.fleet.workers import Workers
 from castnet_ros.formats.bundle import Bundle, Part
 from castnet_ros.formats.recordings import read_recordings
 from castnet_ros.formats.text import malformed
 from castnet_ros.scene.grid import GridShape
+from castnet_ros.training.calibration import train_calibration
 from castnet_ros.training.camera import train_camera
 from castnet_ros.training.caspnet import train_caspnet
+from castnet_ros.training.drives import Drives, Driving
 from castnet_ros.training.gate import train_gate
-from castnet_ros.training.mixture import files_under, prepare
+from castnet_ros.training.mixture import Pool, files_under, shares_of
 from castnet_ros.training.networks import Job, train_network
 from castnet_ros.training.pictures import Pictures, add_recording, add_stills
-from castnet_ros.training.recipe import ON_SCENES, Plan, Recipe, Source
-from castnet_ros.training.samples import Sampling
+from castnet_ros.training.recipe import ON_DRIVES, ON_SCENES, Plan, Recipe, Source
+from castnet_ros.training.router import train_router
+from castnet_ros.training.samples import SampleSet, Sampling
 from castnet_ros.training.scenes import SceneSampling
+from castnet_ros.training.split import Share, Split
 
+_ON_DRIVES = {"router": train_router, "calibration": train_calibration}
 _OWN_TERMS = "Those of the data that it was trained on."
 
 
@@ -44,7 +50,8 @@ class Run:
     backbone: str = ""
     device: str = "auto"
     seed: int = 0
-    workers: int | None = None
+    workers: Workers = field(default_factory=Workers)
+    split: Split | None = None  # of the inputs; without one, all of them are trained on
 
     @property
     def sources(self) -> dict[str, Source]:
@@ -58,14 +65,43 @@ class Run:
         own = Source(inputs=paths, credit=f"Own recordings: {credit}", sampling=Sampling(every_s=0.5, min_future_s=2.0))
         return self.recipe.data | {"inputs": own}
 
+    def _shares(self, name: str, source: Source) -> list[Share]:
+        if name == "inputs" and self.split:
+            return self.split.train
+        return shares_of(name, source, self.data, self.work, self.workers)
+
+    def drives(self, plan: Plan) -> Drives:
+        """The recordings that a part of `ON_DRIVES` is trained on."""
+        sources = []
+        with malformed(f"the recipe {self.recipe.name}", "recipe"):
+            for name, given in (plan.drives or {name: {} for name in self.sources}).items():
+                driving, source = Driving(**given), self.sources[name]
+                shares = self._shares(name, replace(source, first=driving.first))
+                if name == "inputs" and self.split:
+                    shares = self.split.router
+                elif driving.held_out:
+                    shares = [replace(share, held_out=source.hold_out) for share in shares]
+                sources.append((shares, driving))
+        return Drives(sources, self.work / "cache", self.workers)
+
     def job(self, with_samples: bool = True) -> Job:
         """Get the samples ready."""
         cv2.setNumThreads(1)
         if with_samples and not self.sources:
             raise CastnetError(f"the recipe {self.recipe.name} has no data of its own. Name recordings to train on.")
-        device, sources = choose_device(self.device), self.sources if with_samples else {}
+        device, later = (
+            choose_device(self.device),
+            {n for plan in self.recipe.parts.values() for n in plan.finish_shares},
+        )
         pools = [
-            prepare(name, each, self.contexts, self.data, self.work, self.workers) for name, each in sources.items()
+            Pool(
+                name,
+                each,
+                SampleSet(self._shares(name, each), each.sampling, self.work / "cache", self.workers),
+                self.contexts,
+            )
+            for name, each in self.sources.items()
+            if with_samples and (each.share or name in later)
         ]
         return Job(
             pools, self.contexts, self.work / self.recipe.name, device, self.seed, self.recipe.min_branch_samples
@@ -106,12 +142,15 @@ def train(run: Run, name: str) -> Bundle:
                 f"new contexts need a new gate, and the recipe {recipe.name} trains none. Use one that does."
             )
         parts = {key: part for key, part in parts.items() if key not in ("gate", "camera")}
-    job = run.job(with_samples=bool(recipe.parts.keys() - {"camera", *ON_SCENES}))
+    job = run.job(with_samples=bool(recipe.parts.keys() - {"camera", *ON_SCENES, *ON_DRIVES}))
     data = [*(start.data if start else ()), *(source.credit or key for key, source in run.sources.items())]
     for key, plan in recipe.parts.items():
         if key in ON_SCENES:
             scenes = run.scene_job(plan, parts[key].config if key in parts else plan.config)
             parts[key] = train_caspnet(key, plan, parts.get(key), scenes)
+        elif key in ON_DRIVES:
+            so_far = Bundle(name, "", run.contexts.rules, parts, [])
+            parts[key] = _ON_DRIVES[key](key, plan, so_far, run.drives(plan), job)
         elif key != "camera":
             parts[key] = (train_gate if key == "gate" else train_network)(key, plan, parts.get(key), job)
         elif (pictures := run.pictures(plan)).labels:

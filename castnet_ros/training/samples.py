@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,16 +17,17 @@ from castnet_ros.errors import CastnetError
 from castnet_ros.features.agents import agent_features
 from castnet_ros.features.map_index import NO_MAP, MapIndex, index_of
 from castnet_ros.features.signals import context_signals
+from castnet_ros.fleet.workers import Workers
 from castnet_ros.formats.atomic import atomic
-from castnet_ros.formats.recordings import find_sources, read_source
-from castnet_ros.formats.recordings.recording import Recording
+from castnet_ros.formats.recordings import fingerprint
+from castnet_ros.formats.recordings.recording import Event, Recording
 from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.future import Lookahead
 from castnet_ros.scene.geometry import Array, norm, to_local
 from castnet_ros.scene.history import History
 from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.scene.scene import FUTURE_S, Scene
-from castnet_ros.training.workers import run_jobs
+from castnet_ros.training.split import Share, is_held_out
 
 _VERSION = 1  # of the features: a change makes cached samples stale
 _TILES = 400  # city-wide maps are visited in no order
@@ -70,13 +71,17 @@ def _choose(scene: Scene, future: Array, sampling: Sampling, rng: np.random.Gene
     return np.flatnonzero(known & ~jumps & (rng.random(len(scene)) < share))
 
 
+def at_rate(events: Iterable[Event], rate: float) -> Iterator[Event]:
+    """The events of a recording that is played faster or slower."""
+    return (
+        replace(e, time_s=e.time_s / rate, velocity=e.velocity * rate) if isinstance(e, Frame) else e for e in events
+    )
+
+
 def _play(recording: Recording, rate: float, sampling: Sampling) -> Iterator[Samples]:
     rng = np.random.default_rng(zlib.crc32(recording.name.encode()))
     history, lookahead, index, due_s = History(), Lookahead(), NO_MAP, -np.inf
-    events = (
-        replace(e, time_s=e.time_s / rate, velocity=e.velocity * rate) if isinstance(e, Frame) else e
-        for e in recording.events()
-    )
+    events = at_rate(recording.events(), rate)
     for event in lookahead.follow(events):
         if isinstance(event, RoadMap):
             index = index_of(event, _TILES)
@@ -92,39 +97,37 @@ def _play(recording: Recording, rate: float, sampling: Sampling) -> Iterator[Sam
             yield samples | {"time_s": np.full(count, event.time_s), "clock_rate": np.full(count, rate, np.float32)}
 
 
-def _build(sampling: Sampling, job: tuple[Path, Path]) -> None:
-    source, target = job
+def _build(sampling: Sampling, job: tuple[Share, Path]) -> None:
+    share, target = job
     cv2.setNumThreads(1)
     parts: list[Samples] = []
-    recordings = read_source(source)
+    recordings = share.recordings()
     for number, recording in enumerate(recordings):
         for rate in sampling.clock_rates:
             for part in _play(recording, rate, sampling):
                 parts.append(part | {"recording": np.full(len(part["future"]), number, np.int32)})
-    with atomic(target) as scratch:
+    with atomic(target, keep_other=True) as scratch:
         scratch.mkdir()
         for name in parts[0] if parts else ():
             np.save(scratch / f"{name}.npy", np.concatenate([part[name] for part in parts]))
         (scratch / "names.json").write_text(json.dumps([recording.name for recording in recordings]))
 
 
-def _folder(source: Path, sampling: Sampling, cache: Path) -> Path:
-    files = sorted(source.iterdir()) if source.is_dir() else [source]
-    files += sorted(source.parent.glob("map.*"))
-    state = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-    return cache / hashlib.sha256(repr((_VERSION, state, asdict(sampling))).encode()).hexdigest()[:20]
+def _folder(share: Share, sampling: Sampling, cache: Path) -> Path:
+    state = _VERSION, fingerprint(share.source), asdict(sampling), *([share] if share != Share(share.source) else [])
+    return cache / hashlib.sha256(repr(state).encode()).hexdigest()[:20]
 
 
 class SampleSet:
     """The samples of some recordings. Rasters stay on disk, where processes share their pages."""
 
-    def __init__(self, inputs: list[Path], sampling: Sampling, cache: Path, workers: int | None = None) -> None:
-        jobs = [(source, _folder(source, sampling, cache)) for source in find_sources(inputs)]
-        run_jobs(partial(_build, sampling), [job for job in jobs if not job[1].exists()], "samples", workers)
+    def __init__(self, shares: list[Share], sampling: Sampling, cache: Path, workers: Workers) -> None:
+        jobs = [(share, _folder(share, sampling, cache)) for share in shares]
+        workers.map(partial(_build, sampling), [job for job in jobs if not job[1].exists()], "samples")
         folders = [folder for _, folder in jobs if (folder / "future.npy").exists()]
         if not folders:
             raise CastnetError(
-                f"{inputs[0]}: no track goes on for {sampling.min_future_s:g} s. Train on longer recordings."
+                f"{shares[0].source}: no track goes on for {sampling.min_future_s:g} s. Train on longer recordings."
             )
         self.names: list[str] = []
         numbers = []
@@ -144,7 +147,7 @@ class SampleSet:
 
     def held_out(self, share: float = 0.05) -> Array:
         """Mask of the samples in a fixed share of the recordings, for checks that touch no test split."""
-        chosen = np.array([zlib.crc32(name.encode()) % 1000 < 1000 * share for name in self.names])
+        chosen = np.array([is_held_out(name, share) for name in self.names])
         return chosen[self.arrays["recording"]]
 
     def take(self, rows: Array) -> Samples:

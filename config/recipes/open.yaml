@@ -22,6 +22,17 @@ data:
     hold_out: 0.02
     sampling: {every_s: 1.0, still_share: 0.08}
     augmentation: {no_lanes: 0.2, map_shift_m: 0.35}
+  unseen:  # no expert is trained on this, so that the router and the calibration meet their real errors
+    share: 0
+    simulate:
+      - {episodes: 40, seed: 5, drives: 5}
+      - {episodes: 12, seed: 6, drives: 5, networks: ["road_networks/*/*.net.xml*"]}
+    credit: Further SUMO traffic, with shifted maps and faulty trackers, for the router and the calibration
+  motorways:
+    share: 0
+    simulate:
+      - {episodes: 36, seed: 7, drives: 3, kinds: [motorway, jam]}
+    credit: SUMO motorways from light to jammed, for the manoeuvre decisions
   ngsim:
     share: 0.05
     inputs: [ngsim/train]
@@ -70,3 +81,14 @@ parts:
       detours: {share: 0.75, first: 40, every_s: 1.0, min_future_s: 6.0, sensors: true}
       simulation: {share: 0.25, first: 14, every_s: 1.0, min_future_s: 6.0, sensors: true}
     schedule: {steps: 1800, batch: 16, learning_rate: 0.005}
+  router:
+    config: {width: 64}
+    drives:
+      unseen: {share: 0.85, corrupt: 0.5, clock_spread: 0.3}
+      ngsim: {share: 0.15, corrupt: 0.3}
+    schedule: {steps: 2500, batch: 512, learning_rate: 0.003, weight_decay: 0.1}
+  calibration:
+    drives:
+      unseen: {share: 0.85, first: 30, corrupt: 0.3, clock_spread: 0.2}
+      ngsim: {share: 0.15}
+    schedule: {steps: 600, batch: 1024, learning_rate: 0.03}

@@ -27,6 +27,11 @@ data:
     hold_out: 0.02
     sampling: {every_s: 1.5, still_share: 0.06, moving_share: 0.85}
     augmentation: {no_lanes: 0.3}
+  unseen:
+    share: 0
+    simulate:
+      - {episodes: 14, seed: 5, drives: 5}
+    credit: Further SUMO traffic, with shifted maps and faulty trackers, for the router and the calibration
   ngsim:
     share: 0.02
     inputs: [ngsim/train]
@@ -42,7 +47,7 @@ parts:
     schedule: {steps: 1800, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
     branches: {steps: 60, batch: 192, learning_rate: 0.0003}
   castnet_t:
-    schedule: {steps: 2000, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
+    schedule: {steps: 4500, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
     branches: {steps: 60, batch: 192, learning_rate: 0.0003}
   contextvae:
     schedule: {steps: 4000, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
@@ -60,3 +65,14 @@ parts:
       nuscenes: {share: 0.72, every_s: 0.5, min_future_s: 6.0, poses: 2}
       simulation: {share: 0.28, first: 14, every_s: 1.0, min_future_s: 6.0, sensors: true}
     schedule: {steps: 3000, batch: 16, learning_rate: 0.002, weight_decay: 0.1}
+  router:
+    drives:
+      nuscenes: {share: 0.6, held_out: true, plays: 8, corrupt: 0.35, clock_spread: 0.1}
+      argoverse1: {share: 0.1, held_out: true, corrupt: 0.3}
+      unseen: {share: 0.3, corrupt: 0.5, clock_spread: 0.3}
+    schedule: {steps: 500, batch: 512, learning_rate: 0.001, weight_decay: 0.1}
+  calibration:
+    drives:
+      nuscenes: {share: 0.7, held_out: true, plays: 2, corrupt: 0.2}
+      unseen: {share: 0.3, first: 10, corrupt: 0.3}
+    schedule: {steps: 600, batch: 1024, learning_rate: 0.03}

@@ -12,26 +12,32 @@ from castnet_ros.scene.road_map import Lane, MapImage
 
 
 def test_a_route_follows_lanes_that_are_joined_by_geometry_alone():
-    routes = MapIndex(bend()).lanes.routes(
-        np.array([[-10.0, 0.5]]), np.zeros(1), np.array([[0, 10, 10 + 20 * np.pi, 100]])
-    )
+    routes = MapIndex(bend()).lanes.routes(np.array([[-10.0, 0.5]]), np.zeros(1))
     assert routes.valid[0].sum() == 1
-    assert np.allclose(routes.xy[0, 0], [[-10, 0], [0, 0], [40, 40], [40, 130 - 20 * np.pi]], atol=0.1)
+    points = routes.xy(np.array([0, 10, 10 + 20 * np.pi, 100]))
+    assert np.allclose(points[0, 0], [[-10, 0], [0, 0], [40, 40], [40, 130 - 20 * np.pi]], atol=0.1)
     assert np.isclose(routes.offset_m[0, 0], 0.5)
 
 
 def test_a_fork_gives_both_ways_and_an_oncoming_lane_none():
     road = RoadMap([*bend().lanes, Lane("straight", np.array([[0.0, 0], [90, 0]]))])
-    routes = MapIndex(road).lanes.routes(np.array([[-20.0, 0]] * 2), np.array([0, np.pi]), np.array([[0, 60.0]] * 2))
+    routes = MapIndex(road).lanes.routes(np.array([[-20.0, 0]] * 2), np.array([0, np.pi]))
     assert routes.valid.sum(axis=1).tolist() == [2, 0]
-    assert sorted(routes.xy[0, :2, 1, 1].round()) == [0, 18]
+    assert sorted(routes.xy(np.array([60.0]))[0, :2, 0, 1].round()) == [0, 18]
 
 
 def test_a_ring_of_lanes_ends_the_search():
     corners = np.array([[0.0, 0], [6, 0], [6, 6], [0, 6], [0, 0]])
     ring = RoadMap([Lane(str(n), corners[n : n + 2], successors=(str((n + 1) % 4),)) for n in range(4)])
-    routes = MapIndex(ring).lanes.routes(np.array([[1.0, 0]]), np.zeros(1), np.array([[0, 48.0]]))
-    assert np.allclose(routes.xy[0, 0, 1], [1, 0], atol=0.01)
+    routes = MapIndex(ring).lanes.routes(np.array([[1.0, 0]]), np.zeros(1))
+    assert np.allclose(routes.xy(np.array([48.0]))[0, 0, 0], [1, 0], atol=0.01)
+
+
+def test_routes_stay_right_when_their_table_fills_up():
+    lanes = MapIndex(RoadMap([Lane("long", np.array([[0.0, 0], [1e5, 0]]))])).lanes
+    places = np.column_stack([np.arange(10.0, 99_000, 20), np.zeros(4950)]).reshape(10, -1, 2)
+    found = [lanes.routes(xy, np.zeros(len(xy))) for xy in places]
+    assert np.allclose([routes.xy(np.array([7.0]))[:, 0, 0] for routes in found], places + [7, 0])
 
 
 @given(st.integers(0, 1000), st.sampled_from([0, -81_234.5, 99_999.0]))

@@ -9,7 +9,7 @@ from castnet_ros.experts.caspnet.network import CaspNet, scene_input
 from castnet_ros.experts.caspnet.untracked import Untracked
 from castnet_ros.experts.expert import View
 from castnet_ros.experts.networks.base import STEPS, Batch
-from castnet_ros.experts.networks.catalogue import build, load_weights
+from castnet_ros.experts.networks.catalogue import load_part
 from castnet_ros.features import sweeps
 from castnet_ros.features.grids import MAP_CHANNELS, environment, grid_around, objects_on
 from castnet_ros.formats.bundle import Part
@@ -27,17 +27,17 @@ class Casp:
     """The expert `caspnet`."""
 
     def __init__(self, part: Part, device: torch.device, untracked: Part | None = None) -> None:
-        source = "the bundle's caspnet"
-        self.network = load_weights(build(CaspNet, part.config, source), part.weights, source).to(device)
-        self.shape, self._device = self.network.shape, device
-        self._untracked: Untracked | None = None
-        if untracked:
-            self._untracked = load_weights(build(Untracked, untracked.config, source), untracked.weights, source).to(
-                device
-            )
+        self.network = load_part(CaspNet, part, "the bundle's caspnet").to(device)
+        self.shape = self.network.shape
+        self._untracked = load_part(Untracked, untracked, "the bundle's untracked").to(device) if untracked else None
+
+    @property
+    def _device(self) -> torch.device:
+        return next(self.network.parameters()).device
 
     def _tensors(self, arrays: dict[str, Array]) -> Batch:
-        return {name: torch.from_numpy(values).to(self._device) for name, values in arrays.items()}
+        device = self._device
+        return {name: torch.from_numpy(values).to(device) for name, values in arrays.items()}
 
     def _grids(self, view: View) -> tuple[list[Grid], Array]:
         """The scene's grid, and a few more for objects that are off it or leave it. Also each object's grid."""

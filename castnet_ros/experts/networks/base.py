@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
+
+from castnet_ros.settings import MAX_MODES
 
 GENERAL = "general"
 STEPS = 12
@@ -33,6 +36,12 @@ class Hypotheses(NamedTuple):
 class Branch(nn.Module):
     """Turns the stem's encoding into hypotheses."""
 
+    mode_sets: tuple[int, ...] = ()  # the numbers of modes, rising, that it has answers of their own for
+
+    def set_for(self, modes: int) -> int:
+        """The number that stands for all numbers of modes with the same answer."""
+        return next((count for count in self.mode_sets if count >= modes), MAX_MODES)
+
     def forward(self, encoding: Encoding, modes: int) -> Hypotheses:
         """Hypotheses from which the best `modes` paths can be made. There may be more or fewer."""
         raise NotImplementedError
@@ -51,9 +60,9 @@ class Branch(nn.Module):
 class Network(nn.Module):
     """A stem that runs once, and branches of which only the chosen ones run."""
 
-    def __init__(self, stem: nn.Module, general: Branch) -> None:
+    def __init__(self, stem: nn.Module, general: Branch, is_blind: bool = False) -> None:
         super().__init__()
-        self.stem = stem
+        self.stem, self.is_blind = stem, is_blind  # a blind one reads `own_features` alone
         self.branches = nn.ModuleDict({GENERAL: general})
 
     def branch(self, name: str) -> Branch:
@@ -64,6 +73,19 @@ class Network(nn.Module):
         """Start a context's branch as a copy of the general one."""
         self.branches[name] = copy.deepcopy(self.branches[GENERAL])
         return self.branch(name)
+
+
+@cache
+def _constant(values: tuple[float, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, device=device, dtype=dtype)
+
+
+def constant(values: Iterable[float], like: Tensor) -> Tensor:
+    """Numbers as a tensor of another's kind. They go to a GPU once, and not with every frame."""
+    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+        return like.new_tensor(tuple(values))
+    return _constant(tuple(values), like.device, like.dtype)
 
 
 def mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:

@@ -46,6 +46,11 @@ def load_weights(module: Module, weights: dict[str, Array], source: str) -> Modu
     return module.eval()
 
 
+def load_part(builder: Callable[..., Module], part: Part, source: str) -> Module:
+    """The module that a bundle's part holds."""
+    return load_weights(build(builder, part.config, source), part.weights, source)
+
+
 def weights_of(module: nn.Module) -> dict[str, Array]:
     """A module's weights as arrays."""
     return {key: values.detach().cpu().numpy() for key, values in module.state_dict().items()}

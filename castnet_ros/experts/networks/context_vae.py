@@ -8,7 +8,17 @@ from scipy.special import ndtri
 from torch import Tensor, nn
 
 from castnet_ros.experts.networks import inputs
-from castnet_ros.experts.networks.base import STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
+from castnet_ros.experts.networks.base import (
+    STEPS,
+    Batch,
+    Branch,
+    Encoding,
+    Hypotheses,
+    Network,
+    constant,
+    mlp,
+    readout,
+)
 from castnet_ros.experts.networks.map_encoder import MapEncoder
 from castnet_ros.experts.networks.paths import path_errors
 from castnet_ros.features.agents import NEIGHBOUR_STEPS, OWN_STEPS
@@ -25,7 +35,7 @@ _SIGMA_M = (0.05 + 0.08 * FUTURE_S).tolist()  # of the kernel about each sample
 def social_features(offset: Tensor, closing: Tensor, velocity: Tensor) -> Tensor:
     """Distance, the bearing's cosine and sine, and the least distance at constant velocities: (..., 4)."""
     distance = (offset.square().sum(dim=-1) + 1e-6).sqrt()
-    forward = torch.nn.functional.normalize(velocity + velocity.new_tensor([0.1, 0.0]), dim=-1)
+    forward = torch.nn.functional.normalize(velocity + constant([0.1, 0.0], velocity), dim=-1)
     cos = (offset * forward).sum(dim=-1) / distance
     sin = (forward[..., 0] * offset[..., 1] - forward[..., 1] * offset[..., 0]) / distance
     when_s = (-(offset * closing).sum(dim=-1) / (closing.square().sum(dim=-1) + 1e-3)).clamp(0, _LOOK_AHEAD_S)
@@ -75,11 +85,11 @@ class _Observation(nn.Module):
         # The crop lies at the present pose, so the map looks at where the neighbours are now.
         map_keys, map_values = self.map_key(values[:, :, -1]).chunk(2, dim=-1)
         scores = (map_keys * self.map_query(place)[:, None]).sum(dim=-1) * _ATTENDED**-0.5
-        noticed = _attend(scores, map_values, present[:, :, -1]) * self.map_attention
+        noticed = _attend(scores, map_values, present[:, :, -1]) * float(self.map_attention)
         state = torch.cat([place, noticed], dim=1).tanh()
         for step in range(len(_OBSERVED)):
             scores = (keys[:, :, step] * self.query(state)[:, None]).sum(dim=-1) * _ATTENDED**-0.5
-            social = _attend(scores * self.social_attention, values[:, :, step], present[:, :, step])
+            social = _attend(scores * float(self.social_attention), values[:, :, step], present[:, :, step])
             state = self.cell(torch.cat([states[:, step], social], dim=1), state)
         return self.out(torch.cat([state, place, inputs.own_vector(batch)], dim=1)), inputs.velocity_of(batch)
 
@@ -125,7 +135,7 @@ class _Timewise(Branch):
 
         Also gives that path's KL divergence (N, 12).
         """
-        shape = len(noise), len(encoding[0]), -1
+        shape = noise.shape[0], encoding[0].shape[0], -1
         state, steady = self.start(encoding[0]).split([self.cell.hidden_size, 3 * _ATTENDED], dim=1)
         state, velocity = state.tanh().expand(shape), encoding[1].expand(shape)
         hindsight, truth = self._backwards(future, encoding[1]) if future is not None else (None, None)
@@ -151,7 +161,7 @@ class _Timewise(Branch):
 
     def forward(self, encoding: Encoding, modes: int) -> Hypotheses:
         xy = self._roll(encoding, self.noise[:, None])[0].transpose(0, 1)
-        spread = xy.new_tensor(_SIGMA_M).log()[:, None] * xy.new_tensor([1, 1, 0])
+        spread = constant(_SIGMA_M, xy).log()[:, None] * constant([1, 1, 0], xy)
         return Hypotheses(xy, xy.new_zeros(xy.shape[:2]), spread.expand(*xy.shape[:3], 3))
 
     def loss(self, encoding: Encoding, future: Tensor) -> Tensor:

@@ -7,7 +7,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from castnet_ros.experts.networks import inputs
-from castnet_ros.experts.networks.base import STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
+from castnet_ros.experts.networks.base import (
+    STEPS,
+    Batch,
+    Branch,
+    Encoding,
+    Hypotheses,
+    Network,
+    constant,
+    mlp,
+    readout,
+)
 from castnet_ros.experts.networks.map_encoder import MapEncoder
 from castnet_ros.experts.networks.paths import Spread, path_errors, spread_loss
 from castnet_ros.scene.frame import ObjectClass
@@ -37,7 +47,7 @@ class _Stem(nn.Module):
         edge_type = torch.where(kind == ObjectClass.UNKNOWN, 2, (kind >= ObjectClass.BICYCLE).long())
         nearness = states[..., -1:] / (1 + 4 * states[..., :2].square().sum(dim=-1, keepdim=True))
         sums = torch.einsum("nme,nmtc->netc", functional.one_hot(edge_type, _EDGE_TYPES).float(), messages * nearness)
-        names = torch.eye(_EDGE_TYPES, device=own.device)[:, None].expand(len(own), -1, sums.shape[2], -1)
+        names = torch.eye(_EDGE_TYPES, device=own.device)[:, None].expand(own.shape[0], -1, sums.shape[2], -1)
         edges: Tensor = self.edges(torch.cat([sums, names], dim=-1).flatten(0, 1))[0][:, -1].unflatten(
             0, (-1, _EDGE_TYPES)
         )
@@ -90,7 +100,7 @@ class _Decoder(Branch):
             state = self.cell(steady, state)
             states.append(state)
         raw = self.controls(torch.stack(states, dim=1)).unflatten(0, start.shape[:2])
-        driven = drive(raw * raw.new_tensor([2.0, 0.3]), velocity)
+        driven = drive(raw * constant([2.0, 0.3], raw), velocity)
         walked = (velocity[:, None, None] + raw).cumsum(dim=2) * STEP_S  # a single integrator
         return Hypotheses(
             torch.where(on_foot[:, None, None, None], walked, driven), self.prior(context), self.spread(start)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from castnet_ros.experts.networks.base import Batch
+from castnet_ros.experts.networks.base import Batch, constant
 from castnet_ros.features.agents import NEIGHBOUR_STEPS, OWN_STEPS, ROUTE_POINTS
 from castnet_ros.scene.frame import ObjectClass
 from castnet_ros.scene.scene import PAST_S
@@ -36,7 +36,7 @@ def own_states(batch: Batch) -> Tensor:
     """The object's past (N, 11, OWN_STATE), with its departures from constant velocity magnified."""
     history, now = batch["history"], velocity_of(batch)[:, None]
     xy, velocity, valid = history[..., :2], history[..., 2:4], history[..., 6:]
-    ago_s = history.new_tensor(_OWN_S)[:, None]
+    ago_s = constant(_OWN_S, history)[:, None]
     parts = [
         velocity / 8,
         torch.asinh(2 * velocity) / 2,

@@ -62,4 +62,4 @@ class _MemoryNeurons(Branch):
 
 def memory_neuron_network(hidden: int = 6) -> Network:
     """The network of `mnn`."""
-    return Network(_Displacements(), _MemoryNeurons(hidden))
+    return Network(_Displacements(), _MemoryNeurons(hidden), is_blind=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from castnet_ros.experts.networks.base import STEPS, Hypotheses, readout
+from castnet_ros.experts.networks.base import STEPS, Hypotheses, constant, readout
 from castnet_ros.scene.scene import FUTURE_S, STEP_S
 
 _FINAL_WEIGHT = 0.15
@@ -20,7 +20,7 @@ def integrate(change: Tensor, velocity: Tensor) -> Tensor:
     that a full stop is exact whatever the speed was.
     """
     change = change.unflatten(-1, (STEPS, 3))
-    reach = change.new_tensor(_FUTURE_S)[:, None].sqrt()
+    reach = constant(_FUTURE_S, change)[:, None].sqrt()
     steps = velocity[:, None, None] * (1 + 0.2 * reach * change[..., :1]).relu() + reach * change[..., 1:]
     return steps.cumsum(dim=2) * STEP_S
 
@@ -34,7 +34,7 @@ class Spread(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         raw = self.out(features).unflatten(-1, (STEPS, 3))
-        log_sigma = raw[..., :2] + (0.25 * raw.new_tensor(_FUTURE_S)[:, None]).log()
+        log_sigma = raw[..., :2] + (0.25 * constant(_FUTURE_S, raw)[:, None]).log()
         return torch.cat([log_sigma.clamp(-3.5, 3.5), 0.95 * raw[..., 2:].tanh()], dim=-1)
 
 

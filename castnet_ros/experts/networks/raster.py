@@ -10,7 +10,18 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from castnet_ros.experts.networks import inputs
-from castnet_ros.experts.networks.base import GENERAL, STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
+from castnet_ros.experts.networks.base import (
+    GENERAL,
+    STEPS,
+    Batch,
+    Branch,
+    Encoding,
+    Hypotheses,
+    Network,
+    constant,
+    mlp,
+    readout,
+)
 from castnet_ros.experts.networks.paths import Spread, integrate, path_errors, spread_loss, winner_loss
 from castnet_ros.experts.networks.resnet import resnet18, split_at
 from castnet_ros.features.map_tiles import CROP_CELL_M, CROP_SHAPE, crop_place
@@ -23,7 +34,7 @@ _COVER_SAMPLES = 5000
 def _marks(states: Tensor, values: Tensor, channels: slice, picture: Tensor) -> None:
     """Add (N, ..., C) values to the cells under the nose, middle and tail of (N, ..., 7) states."""
     rows, columns = CROP_SHAPE
-    along = states.new_tensor([-CROP_CELL_M, 0, CROP_CELL_M])[:, None]
+    along = constant([-CROP_CELL_M, 0, CROP_CELL_M], states)[:, None]
     xy = states[..., None, :2] + along * states[..., None, 4:6]
     row, column = crop_place(xy)
     shown = (row >= 0) & (row < rows) & (column >= 0) & (column < columns) & (states[..., 6:] > 0)

@@ -9,7 +9,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from castnet_ros.experts.networks import inputs
-from castnet_ros.experts.networks.base import STEPS, Batch, Branch, Encoding, Hypotheses, Network, mlp, readout
+from castnet_ros.experts.networks.base import (
+    STEPS,
+    Batch,
+    Branch,
+    Encoding,
+    Hypotheses,
+    Network,
+    constant,
+    mlp,
+    readout,
+)
 from castnet_ros.experts.networks.map_encoder import MapEncoder
 from castnet_ros.experts.networks.paths import Spread, integrate, path_errors, spread_loss, winner_loss
 from castnet_ros.features.map_tiles import CROP_SHAPE, crop_place
@@ -81,10 +91,13 @@ def _map_under(xy: Tensor, raster: Tensor) -> Tensor:
     row, column = crop_place(xy)
     inside = ((row >= 0) & (row < rows) & (column >= 1) & (column < columns - 1))[..., None]
     cell = row.clamp(0, rows - 1).long() * columns + column.clamp(1, columns - 2).long()
-    cell = cell + (torch.arange(len(xy), device=xy.device) * (rows * columns))[:, None, None]
-    around = cell[..., None] + cell.new_tensor([-1, 0, 1, -columns])
-    words = raster.view(torch.int32).flatten()[around.clamp(min=0)]  # a cell's four channels in one look-up
-    right, here, left, behind = (words.view(torch.uint8).unflatten(-1, (4, 4)) / 128).unbind(dim=-2)
+    cell = cell + (torch.arange(xy.shape[0], device=xy.device) * (rows * columns))[:, None, None]
+    around = cell[..., None] + constant([-1, 0, 1, -columns], cell)
+    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+        cells = raster.flatten(0, 2)[around.clamp(min=0)]
+    else:  # a cell's four channels in one look-up, which ONNX cannot express
+        cells = raster.view(torch.int32).flatten()[around.clamp(min=0)].view(torch.uint8).unflatten(-1, (4, 4))
+    right, here, left, behind = (cells.float() / 128).unbind(dim=-2)
     behind = behind[..., :1]
     return (torch.cat([here, left - right, 2 * (here[..., :1] - behind), inside.float()], dim=-1) * inside).flatten(2)
 
@@ -109,6 +122,8 @@ def _route_beside(xy: Tensor, routes: Tensor) -> Tensor:
 
 class _Decoder(Branch):
     """Mode queries propose paths, look at the map along them, and correct them."""
+
+    mode_sets = tuple(sorted(MODE_SETS))
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -143,14 +158,14 @@ class _Decoder(Branch):
 
     def forward(self, encoding: Encoding, modes: int) -> Hypotheses:
         if modes <= max(MODE_SETS):
-            number = MODE_SETS.index(min(count for count in MODE_SETS if count >= modes))
+            number = MODE_SETS.index(self.set_for(modes))
             return self._decode(encoding, number, number)[1]
         every = self._decode(encoding, 0, len(MODE_SETS) - 1)[1]
         return every._replace(logits=torch.cat([s.log_softmax(dim=1) for s in every.logits.split(MODE_SETS, 1)], 1))
 
     def _loss(self, encoding: Encoding, future: Tensor, first: int, last: int) -> Tensor:
         proposal, final = self._decode(encoding, first, last)
-        ends = future.new_tensor(_FINAL_WEIGHTS)[_STARTS[first] : _STARTS[last + 1]]
+        ends = constant(_FINAL_WEIGHTS, future)[_STARTS[first] : _STARTS[last + 1]]
         early, errors = path_errors(proposal, future, ends), path_errors(final.xy, future, ends)
         total, winners = future.new_zeros(()), []
         for number in range(first, last + 1):

@@ -34,7 +34,10 @@ def _road_map(document: dict[str, Any]) -> RoadMap:
             elif beside[-1] and mark != "NONE":
                 road_map.lane_dividers.append(border)
         centre = _line(segment["centerline"]) if "centerline" in segment else centre
-        road_map.lanes.append(Lane(name, centre, width_m, tuple(map(str, segment["successors"])), *beside))
+        left, right = (segment.get(f"{side}_lane_mark_type", "") for side in ("left", "right"))
+        solid = ["SOLID" in mark and "DASH" not in mark for mark in (left, right)]
+        successors = tuple(map(str, segment["successors"]))
+        road_map.lanes.append(Lane(name, centre, width_m, successors, beside[0], beside[1], solid[0], solid[1]))
     return road_map
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from castnet_ros.formats.text import malformed, read_json
 from castnet_ros.scene.frame import MAX_COORDINATE_M
 from castnet_ros.scene.geometry import Array
-from castnet_ros.scene.road_map import DEFAULT_LANE_WIDTH_M, Lane, RoadMap
+from castnet_ros.scene.road_map import DEFAULT_LANE_WIDTH_M, Lane, RoadMap, StopLine
 
 _AREAS = {"drivable": "drivable", "crosswalk": "crosswalks"}
 _LINES = {"road_divider": "road_dividers", "lane_divider": "lane_dividers"}
@@ -41,7 +42,10 @@ def _lane(name: str, line: Any, properties: dict[str, Any]) -> Lane:
     if successors is not None:
         successors = tuple(map(str, successors if isinstance(successors, list) else [successors]))
     left, right = (str(properties[side]) if side in properties else None for side in ("left", "right"))
-    return Lane(str(properties.get("id", name)), points(line), width_m, successors, left, right)
+    solid = [str(properties.get(f"solid_{side}")).strip().lower() in ("true", "yes", "1") for side in ("left", "right")]
+    centre, heights = points(line), np.asarray(line, np.float64)[:, 2:3].ravel()
+    lane = Lane(str(properties.get("id", name)), centre, width_m, successors, left, right, solid[0], solid[1])
+    return replace(lane, heights=heights) if heights.any() and np.isfinite(heights).all() else lane
 
 
 def from_geojson(document: Any, source: object) -> RoadMap:
@@ -57,6 +61,9 @@ def from_geojson(document: Any, source: object) -> RoadMap:
             if kind == "lane":
                 for line in _parts(geometry, "LineString"):
                     road_map.lanes.append(_lane(f"feature {number}", line, properties))
+            elif kind == "stop_line":
+                for line in _parts(geometry, "LineString"):
+                    road_map.stop_lines.append(StopLine(int(properties["signal"]), points(line)[[0, -1]]))
             elif kind in _AREAS:
                 areas = [[points(ring) for ring in rings] for rings in _parts(geometry, "Polygon") if rings]
                 getattr(road_map, _AREAS[kind]).extend(areas)
@@ -86,13 +93,15 @@ def to_geojson(road_map: RoadMap) -> str:
     features = [
         feature(
             "LineString",
-            lane.centre.tolist(),
+            (lane.centre if lane.heights is None else np.column_stack([lane.centre, lane.heights])).tolist(),
             kind="lane",
             id=lane.id,
             width=lane.width_m,
             successors=lane.successors,
             left=lane.left,
             right=lane.right,
+            solid_left=lane.solid_left or None,
+            solid_right=lane.solid_right or None,
         )
         for lane in road_map.lanes
     ]
@@ -101,4 +110,5 @@ def to_geojson(road_map: RoadMap) -> str:
             features.append(feature("Polygon", [[*r.tolist(), r[0].tolist()] for r in area], kind=kind))
     for kind, name in _LINES.items():
         features += [feature("LineString", line.tolist(), kind=kind) for line in getattr(road_map, name)]
+    features += [feature("LineString", s.line.tolist(), kind="stop_line", signal=s.signal) for s in road_map.stop_lines]
     return json.dumps({"type": "FeatureCollection", "features": features}, separators=(",", ":"))

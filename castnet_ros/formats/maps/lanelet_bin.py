@@ -94,7 +94,7 @@ class _Archive:
 class _Reader:
     def __init__(self, data: bytes) -> None:
         self._in, self.document = _Archive(data), LaneletMap()
-        self._points: dict[int, tuple[float, float]] = {}
+        self._points: dict[int, tuple[float, ...]] = {}
         self._lines: dict[int, Line] = {}
         self._rules: set[int] = set()
 
@@ -107,13 +107,13 @@ class _Reader:
             tags[key] = self._in.text()
         return tags
 
-    def _point(self) -> tuple[float, float]:
+    def _point(self) -> tuple[float, ...]:
         self._in.begin("point")
         number, is_new = self._in.pointer("point data")
         if is_new:
             self._in.read(_LONG)
             self._tags()
-            self._points[number] = self._in.fields(_POINT)[:2]
+            self._points[number] = self._in.fields(_POINT)
         return self._points[number]
 
     def _line(self, kind: str = "line") -> Line:
@@ -123,7 +123,7 @@ class _Reader:
         if is_new:
             name, tags = self._in.read(_LONG), self._tags()
             self._lines[number] = Line(
-                name, np.reshape([self._point() for _ in self._in.collection("points")], (-1, 2)), tags
+                name, np.reshape([self._point() for _ in self._in.collection("points")], (-1, 3)), tags
             )
         return self._lines[number].invert() if inverted else self._lines[number]
 
@@ -132,10 +132,11 @@ class _Reader:
         self._in.read(_BYTE)
         if self._in.pointer("lanelet data")[1]:
             name, tags, left, right = self._in.read(_LONG), self._tags(), self._line(), self._line()
+            rules: list[int] = []
             for _ in range(self._in.count()):
-                yield self._rule()
+                yield self._rule(rules)
             centre = self._line() if self._in.read(_BYTE) else None
-            self.document.lanelets.append(Lanelet(str(name), tags, left, right, centre))
+            self.document.lanelets.append(Lanelet(str(name), tags, left, right, centre, tuple(rules)))
 
     def _area(self) -> Step:
         self._in.begin("area")
@@ -149,27 +150,32 @@ class _Reader:
             for _ in range(self._in.count()):
                 yield self._rule()
 
-    def _rule(self) -> Step:
+    def _rule(self, names: list[int] | None = None) -> Step:
         self._in.begin("rule")
-        if (name := self._in.read(_LONG)) in self._rules:
+        name = self._in.read(_LONG)
+        if names is not None:
+            names.append(name)
+        if name in self._rules:
             return
         self._rules.add(name)
         if self._in.pointer("rule data")[1]:
             self._in.read(_LONG)
-            self._tags()
+            tags, lines = self._tags(), dict[str, list[Line]]()
             for _ in self._in.collection("roles"):
                 self._in.begin("role")
-                self._in.text()
+                role = self._in.text()
                 for _ in self._in.collection("members"):
-                    yield self._member()
+                    yield self._member(lines.setdefault(role, []))
+            if tags.get("subtype") == "traffic_light":
+                self.document.lights[name] = next(iter(lines.get("ref_line", ())), None)
 
-    def _member(self) -> Step:
+    def _member(self, lines: list[Line]) -> Step:
         self._in.begin("member")
         kind = ("point", "line", "polygon", "weak lanelet", "weak area")[self._in.read(_WORD)]
         if kind == "point":
             self._point()
         elif kind in ("line", "polygon"):
-            self._line(kind)
+            lines.append(self._line(kind))
         else:
             self._in.begin(kind)
             yield self._lanelet() if kind == "weak lanelet" else self._area()

@@ -45,7 +45,7 @@ def _aligned(left: Line, right: Line) -> tuple[Line, Line]:
 
 
 def read_osm(path: Path, projection: Projection | None = None) -> RoadMap:
-    """Read an `.osm` map. A projector file beside it overrides `projection`. Traffic rules are passed over."""
+    """Read an `.osm` map. A projector file beside it overrides `projection`."""
     root, document, broken = read_xml(path), LaneletMap(), []
 
     def kept(tag: str) -> list[Element]:
@@ -55,11 +55,13 @@ def read_osm(path: Path, projection: Projection | None = None) -> RoadMap:
         if not (nodes := kept("node")):
             raise ValueError("it has no node")
         xy = _coordinates(nodes, projection_beside(path) or projection)
+        heights = np.array([_tags(node).get("ele") or 0 for node in nodes], float)
+        xyz = np.column_stack([xy, np.nan_to_num(heights, posinf=0, neginf=0)])
         rows, lines = {node.attrib["id"]: row for row, node in enumerate(nodes)}, {}
         for way in kept("way"):
             own = [rows.get(point.attrib["ref"], -1) for point in way.iterfind("nd")]
             if len(own) > 1 and min(own) >= 0:
-                lines[way.attrib["id"]] = line = Line(int(way.attrib["id"]), xy[own], _tags(way))
+                lines[way.attrib["id"]] = line = Line(int(way.attrib["id"]), xyz[own], _tags(way))
                 if line.tags.get("area") in ("yes", "true"):
                     document.areas.append((line.tags, [line]))
         for relation in kept("relation"):
@@ -74,7 +76,10 @@ def read_osm(path: Path, projection: Projection | None = None) -> RoadMap:
                 document.areas.append((tags, [line for role, line in members if role == "outer"]))
             elif tags.get("type") == "lanelet" and {"left", "right"} <= roles.keys():
                 borders = _aligned(roles["left"], roles["right"])
-                document.lanelets.append(Lanelet(relation.attrib["id"], tags, *borders, roles.get("centerline")))
+                rules = tuple(int(m.attrib["ref"]) for m in relation.iterfind("member[@role='regulatory_element']"))
+                document.lanelets.append(Lanelet(relation.attrib["id"], tags, *borders, roles.get("centerline"), rules))
+            elif tags.get("subtype") == "traffic_light":
+                document.lights[int(relation.attrib["id"])] = roles.get("ref_line")
             elif tags.get("type") == "lanelet":
                 broken.append(relation.attrib["id"])
         if not document.lanelets:

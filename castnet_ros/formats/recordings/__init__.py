@@ -64,6 +64,13 @@ def find_sources(inputs: Iterable[str | Path]) -> list[Path]:
     return list(sources.values())
 
 
+def fingerprint(source: Path) -> list[tuple[str, int, int]]:
+    """The names, sizes and times of a source's files and of the maps beside it, to tell whether it has changed."""
+    files = sorted(source.iterdir()) if source.is_dir() else [source]
+    files += sorted(source.parent.glob("map.*"))
+    return [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+
+
 def read_source(source: Path, map_file: Path | None = None, topic: str | None = None) -> list[Recording]:
     """The recordings in one file or bag. `map_file` overrides a `map.*` beside it, and that its own."""
     reader = _format_of(source)

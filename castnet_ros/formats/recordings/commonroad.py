@@ -86,7 +86,9 @@ def _road_map(root: Element) -> RoadMap:
             road_map.road_dividers.append(left)
         successors = tuple(link.attrib["ref"] for link in lanelet.iterfind("successor"))
         shape = centre_and_width(left, right)
-        road_map.lanes.append(Lane(lanelet.attrib["id"], *shape, successors, beside.get("Left"), beside.get("Right")))
+        lane = Lane(lanelet.attrib["id"], *shape, successors, beside.get("Left"), beside.get("Right"))
+        solid = ["solid" in lanelet.findtext(f"{side}Bound/lineMarking", "") for side in ("left", "right")]
+        road_map.lanes.append(replace(lane, solid_left=solid[0], solid_right=solid[1]))
         road_map.drivable.append(outline(left, right))
     return road_map
 

@@ -14,6 +14,7 @@ import pyarrow.parquet
 from numpy.random import Generator
 
 from castnet_ros.errors import CastnetError
+from castnet_ros.fleet.workers import Workers
 from castnet_ros.formats.atomic import atomic
 from castnet_ros.formats.maps.geojson import to_geojson
 from castnet_ros.scene.frame import ObjectClass
@@ -27,7 +28,6 @@ from castnet_ros.training.simulation.district import choose_district, read_netwo
 from castnet_ros.training.simulation.extras import add_extras
 from castnet_ros.training.simulation.networks import GENERATORS, generate
 from castnet_ros.training.simulation.tracker import Tracker, observe
-from castnet_ros.training.workers import run_jobs
 
 _WARM_UP_S = 20.0
 _ATTEMPTS = 4
@@ -61,7 +61,9 @@ def _traffic(episode: Episode, rng: Generator) -> tuple[list[Actor], RoadMap]:
         folder = Path(name)
         path = generate(episode.network, rng, folder) if generated else Path(episode.network)
         district = choose_district(read_network(path), rng, whole=generated)
-        cast = write_demand(district, duration_s, rng, folder / "demand.rou.xml", _JAM_PER_KM * (episode.network == "jam"))
+        cast = write_demand(
+            district, duration_s, rng, folder / "demand.rou.xml", _JAM_PER_KM * (episode.network == "jam")
+        )
         sumo.run(
             "sumo",
             {
@@ -86,21 +88,6 @@ def _traffic(episode: Episode, rng: Generator) -> tuple[list[Actor], RoadMap]:
         actors = with_detours(read_actors(folder / "fcd.csv", cast, rng), episode.detours, rng)
     road_map = road_map_of(district)
     return actors + add_extras(district, road_map, int(duration_s / TICK_S), rng), road_map
-
-
-def _placed(road_map: RoadMap, mirror: Array) -> RoadMap:
-    """The map, mirrored and rounded to centimetres."""
-
-    def move(line: Array) -> Array:
-        return (line * mirror).round(2)
-
-    return RoadMap(
-        [replace(lane, centre=move(lane.centre)) for lane in road_map.lanes],
-        [list(map(move, area)) for area in road_map.drivable],
-        [list(map(move, area)) for area in road_map.crosswalks],
-        list(map(move, road_map.road_dividers)),
-        list(map(move, road_map.lane_dividers)),
-    )
 
 
 def _drives(actors: list[Actor], episode: Episode, rng: Generator) -> list[tuple[Actor, Array]]:
@@ -139,10 +126,11 @@ def simulate_into(parent: Path, episode: Episode) -> Path:
         tracker = episode.tracker or replace(Tracker.random(rng), sticky_share=episode.detours)
         table = observe(actors, ego, ticks, tracker, rng)
         tables.append(table.add_column(0, "recording", pa.repeat(f"{episode.name}-drive{number}", len(table))))
-    with atomic(parent / episode.name) as scratch:
+    with atomic(parent / episode.name, keep_other=True) as scratch:
         scratch.mkdir()
         pyarrow.parquet.write_table(pa.concat_tables(tables), scratch / "tracks.parquet")
-        (scratch / "map.geojson").write_text(to_geojson(_placed(road_map, mirror)), encoding="utf-8")
+        placed = road_map.moved(lambda line: (line * mirror).round(2))
+        (scratch / "map.geojson").write_text(to_geojson(placed), encoding="utf-8")
     return parent / episode.name
 
 
@@ -163,8 +151,8 @@ def plan_episodes(
     ]
 
 
-def simulate_all(episodes: list[Episode], parent: Path, workers: int | None) -> int:
+def simulate_all(episodes: list[Episode], parent: Path, workers: Workers) -> int:
     """Simulate the episodes that `parent` does not hold yet, and give their number."""
     missing = [episode for episode in episodes if not (parent / episode.name).exists()]
-    run_jobs(partial(simulate_into, parent), missing, "simulating", workers)
+    workers.map(partial(simulate_into, parent), missing, "simulating")
     return len(missing)

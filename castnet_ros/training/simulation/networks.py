@@ -141,7 +141,10 @@ def _motorway(plan: _Plan) -> None:
 def _jam(plan: _Plan) -> None:
     """A motorway that ends in a slow stretch, from which a queue grows back."""
     rng = plan.rng
-    lanes, line = int(rng.integers(2, 5)), np.cumsum(20 * unit(np.cumsum(np.repeat(rng.normal(0, 0.012, 5), 8))), axis=0)
+    lanes, line = (
+        int(rng.integers(2, 5)),
+        np.cumsum(20 * unit(np.cumsum(np.repeat(rng.normal(0, 0.012, 5), 8))), axis=0),
+    )
     first, middle, last = (plan.node(line[cut]) for cut in (0, 32, 39))
     plan.edge(first, middle, lanes, rng.uniform(20, 30), line[:33], [])
     plan.edge(middle, last, lanes, rng.uniform(2.5, 9), line[32:], [])

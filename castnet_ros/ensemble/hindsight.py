@@ -1,0 +1,149 @@
+"""What was predicted in the last few seconds, and how it turned out. It learns only from frames that have come."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from castnet_ros.scene.frame import ObjectClass
+from castnet_ros.scene.geometry import Array, as_complex, as_vectors
+from castnet_ros.scene.prediction import Prediction
+from castnet_ros.scene.scene import FUTURE_S, STEP_S, Scene
+
+PERIOD_S = 0.5  # between key frames, the only ones that are remembered
+PAST_FEATURES = 6
+SCORED_S = 3.0  # how far ahead the predictor scores itself
+_REVIEWED_S, _SLACK_S = 1.0, 0.3
+_COASTING, _PUBLISHED, _EXPERTS = 0, 1, 2  # columns: constant velocity, the likeliest path, and then the experts
+_FLOOR_M = 0.1  # errors count by their logarithm, so that no one wild track decides
+_TRACK_KEEP, _DRIVE_MEMORY_S, _DRIVE_DOUBT = 0.6, 20.0, 15.0
+_MOVING_MPS = 0.8
+_SURPRISE_MPS = 2.5  # a track whose velocity is this far from what was predicted starts afresh
+
+
+@dataclass(frozen=True)
+class _Note:
+    """One key frame. Each array has a last row of NaN, for the tracks that it does not know."""
+
+    time_s: float
+    rows: dict[str, int]
+    paths: Array  # (N + 1, columns, 13) complex, from the present on
+    weights: Array  # (N + 1, experts)
+
+    def at(self, track_id: Array, time_s: float) -> Array:
+        """Where (N, columns) some tracks were predicted to be at a time."""
+        step, share = divmod((time_s - self.time_s) / STEP_S, 1)
+        ends = self.paths[_rows(self.rows, track_id), :, int(step) : int(step) + 2]
+        return ends[..., 0] * (1 - share) + ends[..., 1] * share
+
+
+def _rows(rows: dict[str, int], track_id: Array) -> Array:
+    return np.array([rows.get(name, -1) for name in track_id.tolist()], np.int64)
+
+
+def _padded(values: Array) -> Array:
+    return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])
+
+
+@dataclass(frozen=True)
+class Hindsight:
+    """It never changes, so frames on other threads can read it. `reviewed` and `noted` give the next one."""
+
+    experts: tuple[str, ...]
+    notes: tuple[_Note, ...] = ()
+    rows: dict[str, int] = field(default_factory=dict)
+    by_track: Array | None = None  # (N + 1, columns) running log errors after a second
+    by_drive: Array | None = None  # (2, 2, columns) their fading sums and counts, for vehicles and for pedestrians
+    score: Array = field(default_factory=lambda: np.zeros(3))  # fading sums: objects, coasting error, our error
+
+    def _aged(self, time_s: float, age_s: float) -> _Note | None:
+        return next((note for note in self.notes if abs(time_s - note.time_s - age_s) < _SLACK_S), None)
+
+    def reviewed(self, scene: Scene) -> Hindsight:
+        """With what a key frame shows of earlier predictions."""
+        columns, here = _EXPERTS + len(self.experts), as_complex(scene.xy)[:, None]
+        fade = np.exp((self.notes[-1].time_s - scene.time_s) / _DRIVE_MEMORY_S) if self.notes else 0.0
+        errors, score = np.full((len(scene), columns), np.nan), self.score * fade
+        moving, on_foot = scene.speed > _MOVING_MPS, scene.object_class == ObjectClass.PEDESTRIAN
+        if note := self._aged(scene.time_s, _REVIEWED_S):
+            errors = np.log(np.abs(note.at(scene.track_id, scene.time_s) - here) + _FLOOR_M)
+        if note := self._aged(scene.time_s, SCORED_S):
+            late = np.abs(note.at(scene.track_id, scene.time_s)[:, :_EXPERTS] - here)[moving]
+            late = late[~np.isnan(late).any(axis=1)]
+            score = score + np.append(len(late), late.sum(axis=0))
+        known, groups = ~np.isnan(errors), np.stack([moving & ~on_foot, moving & on_foot]).astype(float)
+        by_drive = groups @ np.stack([np.where(known, errors, 0), known])
+        if self.by_track is not None and self.by_drive is not None:
+            before, by_drive = self.by_track[_rows(self.rows, scene.track_id)], by_drive + fade * self.by_drive
+            blended = _TRACK_KEEP * before + (1 - _TRACK_KEEP) * errors
+            errors = np.where(np.isnan(blended), np.fmin(before, errors), blended)
+        rows = dict(zip(scene.track_id.tolist(), range(len(scene)), strict=True))
+        return replace(self, rows=rows, by_track=_padded(errors), by_drive=by_drive, score=score)
+
+    def noted(self, prediction: Prediction) -> Hindsight:
+        """With the prediction for the key frame that was just reviewed."""
+        scene = prediction.scene
+        paths = np.full((len(scene) + 1, _EXPERTS + len(self.experts), 1 + len(FUTURE_S)), np.nan, complex)
+        weights = np.full((len(scene) + 1, len(self.experts)), np.nan)
+        paths[:-1, :, 0] = as_complex(scene.xy)[:, None]
+        paths[:-1, _COASTING, 1:] = paths[:-1, 0, :1] + as_complex(scene.velocity)[:, None] * FUTURE_S
+        paths[:-1, _PUBLISHED, 1:] = as_complex(prediction.xy[:, 0])
+        for number, name in enumerate(self.experts):
+            if name in prediction.candidates:
+                paths[:-1, _EXPERTS + number, 1:] = as_complex(prediction.candidates[name])
+                weights[:-1, number] = prediction.experts[name]
+        paths[:-1][(scene.age_s < PERIOD_S / 2) & ~scene.has_velocity] = np.nan  # nobody could have known
+        kept = [note for note in self.notes if scene.time_s - note.time_s < SCORED_S]
+        return replace(self, notes=(*kept, _Note(scene.time_s, self.rows, paths, weights)))
+
+    def _drive(self, objects: Scene) -> tuple[Array, Array]:
+        """The mean log errors (N, columns) of each object's kind on this drive, and how far they can be trusted."""
+        by_drive = np.zeros((2, 2, _EXPERTS + len(self.experts))) if self.by_drive is None else self.by_drive
+        group = (objects.object_class == ObjectClass.PEDESTRIAN).astype(np.int64)
+        return (by_drive[0] / np.maximum(by_drive[1], 1e-9))[group], (by_drive[1] / (by_drive[1] + _DRIVE_DOUBT))[group]
+
+    def past(self, objects: Scene, experts: Sequence[str]) -> Array:
+        """How right each expert lately was (N, E, 6): about the track and on the drive, alone and against coasting."""
+        own, (drive, trust) = [_EXPERTS + self.experts.index(name) for name in experts], self._drive(objects)
+        track = drive * np.nan if self.by_track is None else self.by_track[_rows(self.rows, objects.track_id)]
+        result = np.empty((len(objects), len(own), PAST_FEATURES), np.float32)
+        result[..., 0], result[..., 1] = track[:, own] + 1, 2 * (track[:, own] - track[:, :1])
+        result[..., 2], result[..., 5] = ~np.isnan(result[..., 0]), trust[:, own]
+        result[..., 3], result[..., 4] = (
+            (drive[:, own] + 1) * trust[:, own],
+            4 * (drive[:, own] - drive[:, :1]) * trust[:, own],
+        )
+        return np.where(np.isnan(result), 0, result)
+
+    def surprise(self, objects: Scene) -> Array:
+        """How wrong the published path lately was (N, 2), about the track and on the drive. 0 is 0.37 m, or unknown."""
+        drive, trust = self._drive(objects)
+        track = drive * np.nan if self.by_track is None else self.by_track[_rows(self.rows, objects.track_id)]
+        own = track[:, _PUBLISHED] + 1
+        return np.column_stack([np.where(np.isnan(own), 0, own), (drive[:, _PUBLISHED] + 1) * trust[:, _PUBLISHED]])
+
+    def weights(self, objects: Scene, experts: Sequence[str]) -> Array:
+        """The experts' weights (N, E) at the last key frame. NaN for a track that was not there."""
+        if not self.notes:
+            return np.full((len(objects), len(experts)), np.nan)
+        note = self.notes[-1]
+        return note.weights[_rows(note.rows, objects.track_id)][:, list(map(self.experts.index, experts))]
+
+    def anchor(self, objects: Scene) -> tuple[Array, float] | None:
+        """The last key frame's likeliest paths (N, 12, 2) from now on, in the objects' own frames, and their age.
+
+        A path is NaN if there is none, or if the object has plainly left it.
+        """
+        if not self.notes or not 0 < (age_s := objects.time_s - self.notes[-1].time_s) < 1.5 * PERIOD_S:
+            return None
+        note = self.notes[-1]
+        steps = np.diff(note.paths[_rows(note.rows, objects.track_id), _PUBLISHED], axis=1)
+        whole, share = divmod(age_s / STEP_S, 1)
+        numbers = np.minimum(np.arange(len(FUTURE_S) + 1) + int(whole), len(FUTURE_S) - 1)
+        steps = steps[:, numbers[:-1]] * (1 - share) + steps[:, numbers[1:]] * share
+        steps[np.abs(steps[:, 0] / STEP_S - as_complex(objects.velocity)) > _SURPRISE_MPS] = np.nan
+        return as_vectors(
+            (np.cumsum(steps, axis=1) * np.exp(-1j * objects.course)[:, None]).astype(np.complex64)
+        ), age_s

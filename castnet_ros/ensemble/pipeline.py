@@ -1,0 +1,135 @@
+"""All that is kept from frame to frame: history, map, gate and hindsight. The nodes and the commands use this."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from castnet_ros.ensemble.forecaster import Forecaster
+from castnet_ros.ensemble.hindsight import PERIOD_S, Hindsight
+from castnet_ros.experts.expert import View
+from castnet_ros.features.map_index import NO_MAP, index_of
+from castnet_ros.features.signals import context_signals
+from castnet_ros.formats.bundle import Bundle
+from castnet_ros.formats.maps import read_map
+from castnet_ros.scene.frame import Frame
+from castnet_ros.scene.geometry import Array
+from castnet_ros.scene.history import History
+from castnet_ros.scene.prediction import Context, Prediction
+from castnet_ros.scene.road_map import RoadMap
+from castnet_ros.settings import Settings
+
+if TYPE_CHECKING:
+    from castnet_ros.ensemble.gate import Gate
+
+_EARLY_S = 0.045  # a frame this much before a key frame's time counts as that
+
+
+class Pipeline:
+    """Only key frames, two a second, leave a prediction behind. So it matters to no frame which others were predicted."""
+
+    def __init__(self, settings: Settings, live: bool = False, bundle: Bundle | None = None) -> None:
+        self.settings, self.forecaster = settings, Forecaster(settings, bundle)
+        self.history, self.index = History(), NO_MAP
+        self.gate: Gate | None = None
+        if (bundle := self.forecaster.bundle) and self.forecaster.is_gated and "gate" in bundle.parts:
+            from castnet_ros.ensemble import gate
+
+            self.gate = gate.Gate(bundle, settings, background=live)
+        if settings.map_file:
+            self.set_map(read_map(settings.map_file))
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the tracks, the context and all that was predicted. The map stays."""
+        self.history.reset()
+        if self.gate:
+            self.gate.reset()
+        self.hindsight = self._before = Hindsight(tuple(self.forecaster.panel.experts))
+        self._frame, self._start_s, self._period, self.is_key = Frame.of(-math.inf, [], []), math.nan, -1, False
+        self._view: View | None = None
+        self._prediction: Prediction | None = None
+
+    def set_map(self, road_map: RoadMap | None) -> None:
+        """Use this map from the next frame on. None means no map."""
+        self.index = NO_MAP if road_map is None else index_of(road_map)
+
+    def warm_up(self) -> None:
+        """Run every expert once, so that the first real frame is as quick as the others."""
+        self.forecaster.panel.prepare(self.settings.gate_top_k > 1 or self.settings.gate_selection == "binary")
+        self.add(Frame.of(0, range(40), np.arange(80).reshape(40, 2), velocity=[5, 0]))
+        self.predict()
+        self.reset()
+
+    def add(self, frame: Frame) -> None:
+        """Add a frame to the history. If it is a key frame and is not predicted, the next one takes its place."""
+        if frame.time_s < self._frame.time_s:
+            self.reset()
+        self.history.update(frame)
+        if frame.time_s == self._frame.time_s:
+            self.hindsight = self._before
+        else:
+            self._start_s = frame.time_s if math.isnan(self._start_s) else self._start_s
+            period = math.floor((frame.time_s - self._start_s + _EARLY_S) / PERIOD_S)
+            is_owed = self.is_key and self._prediction is None
+            self.is_key = self.forecaster.has_hindsight and (period > self._period or is_owed)
+            self._period, self._before = period, self.hindsight
+        self._frame, self._view, self._prediction = frame, None, None
+        if self.gate and self.history.object_count and self.gate.is_due(frame.time_s):
+            self.gate.update(frame.time_s, context_signals(self.view.scene, self.index))
+            self._view = replace(self.view, context=self.gate.context)
+
+    def observe(self, frame: Frame) -> None:
+        """Add a frame, with the same effect on later ones as predicting it."""
+        self.add(frame)
+        if self.is_key:
+            self.predict()
+
+    @property
+    def left_out(self) -> int:
+        """How many objects of the last frame were not usable."""
+        return len(self._frame) - self.history.object_count
+
+    @property
+    def view(self) -> View:
+        """The last frame as the experts see it."""
+        if self._view is None:
+            scene, context = self.history.scene(), self.gate.context if self.gate else Context()
+            self._view = View(scene, self.index, np.arange(len(scene)), context, self._frame.lights, self.left_out)
+        return self._view
+
+    def recall(self) -> Hindsight | None:
+        """The hindsight that the last frame is predicted with."""
+        if not self.forecaster.has_hindsight:
+            return None
+        return self._before.reviewed(self.view.scene) if self.is_key else self.hindsight
+
+    def keep(self, prediction: Prediction, past: Hindsight | None) -> Prediction:
+        """Take the last frame's prediction, which was made with what `recall` gave."""
+        if past and self.is_key:
+            self.hindsight = past.noted(prediction)
+        self._prediction = prediction
+        return prediction
+
+    def predict(self, levels: Array | None = None) -> Prediction:
+        """Predict the last frame. `levels` (N,) give some objects fewer experts, as numbers of `Forecaster.levels`."""
+        if self._prediction is not None:
+            return self._prediction
+        view, past, forecast = self.view, self.recall(), self.forecaster.forecast
+        if levels is None or not levels.any():
+            return self.keep(forecast(view, past), past)
+        groups = {int(level): np.flatnonzero(levels == level) for level in np.unique(levels)}
+        parts = [forecast(replace(view, rows=rows), past, level) for level, rows in groups.items()]
+        return self.keep(Prediction.joined(view.scene, parts, list(groups.values())), past)
+
+    def deferred(self, rows: Array | None = None) -> Callable[[], Prediction]:
+        """The prediction of an observed frame, or of some of its objects, as work for any thread at any later time."""
+        if (made := self._prediction) is not None:
+            return (lambda: made) if rows is None else partial(made.select, rows)
+        view = self.view if rows is None else replace(self.view, rows=rows)
+        return partial(self.forecaster.forecast, view, self.recall())
