@@ -10,6 +10,10 @@ class CastnetError(Exception):
     """A refusal. Its text names the file, the cause and the remedy."""
 
 
+class SetupError(CastnetError):
+    """A refusal of the settings or the bundle, which no other input would get past either."""
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:

@@ -3,21 +3,40 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from castnet_ros.cli.options import add_every, add_inputs, add_predictor, recordings_of, settings_of
+from castnet_ros.cli import options
 from castnet_ros.errors import CastnetError
+from castnet_ros.settings import CHOICES, Settings
 
 if TYPE_CHECKING:
     from castnet_ros.evaluation.evaluate import Evaluation
 
+UNMET = 4  # the exit status
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_inputs(parser)
+    options.add_inputs(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="gets metrics.json and report.html")
     parser.add_argument(
         "--horizon", type=float, default=6.0, metavar="SECONDS", help="how far ahead to score, 0.5 to 6 (default 6)"
+    )
+    parser.add_argument(
+        "--against",
+        action="append",
+        default=[],
+        metavar="RIVAL",
+        help="also score a bundle, a profile, an expert, or the bag's own predictions: recorded or recorded:TOPIC",
+    )
+    parser.add_argument(
+        "--require",
+        action="append",
+        default=[],
+        metavar="TEST",
+        help=f"exit with {UNMET} unless it holds, as in 'moving.minADE1<=3.5' or 'minFDE6<0.9*kalman'",
     )
     parser.add_argument(
         "--contexts", type=Path, metavar="FILE", help="your own contexts or labels, as in config/contexts.yaml"
@@ -27,8 +46,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="score occupancy too (default: unless --expert names another than caspnet)",
     )
-    add_every(parser)
-    add_predictor(parser)
+    options.add_every(parser)
+    options.add_workers(parser)
+    options.add_predictor(parser)
 
 
 def publish(evaluation: Evaluation, folder: Path) -> None:
@@ -37,21 +57,56 @@ def publish(evaluation: Evaluation, folder: Path) -> None:
     from castnet_ros.evaluation.report.verdict import verdict
 
     write_report(evaluation, folder)
+    options.warn(evaluation.metrics["notes"])
     headline, sentences = verdict(evaluation.metrics)
     print(f"{headline}.", *sentences, f"Report: {folder / 'report.html'}", sep="\n")
 
 
-def run(args: argparse.Namespace) -> None:
+def _rival(text: str, settings: Settings) -> Settings | str:
+    from castnet_ros.experts import LEARNED, PHYSICS
+    from castnet_ros.formats.bundle import manifest_of
+
+    if text.partition(":")[0] == "recorded":
+        return text.partition(":")[2]
+    if text in CHOICES["profile"]:
+        return replace(settings, profile=text, expert="")
+    if text in LEARNED or text in PHYSICS:
+        return replace(settings, expert=text)
+    if text in ("ensemble", "occupancy", "recording", "targets") or not manifest_of(text).is_file():
+        raise CastnetError(f"--against {text}: is no profile, no expert, not `recorded`, and no folder with a bundle.")
+    return replace(settings, models=text)
+
+
+def run(args: argparse.Namespace) -> int:
     from castnet_ros.ensemble.contexts import Contexts
-    from castnet_ros.ensemble.predictor import Predictor
-    from castnet_ros.evaluation.evaluate import evaluate
+    from castnet_ros.evaluation.comparison import Requirement
+    from castnet_ros.evaluation.evaluate import evaluate_batch
+    from castnet_ros.evaluation.tally import SUBJECT, Scoring
+    from castnet_ros.formats.bundle import read_bundle
 
     if not 0.5 <= args.horizon <= 6:
         raise CastnetError(f"--horizon must be from 0.5 to 6, not {args.horizon}.")
     if args.out.is_file():
         raise CastnetError(f"{args.out}: is a file. Name a folder for --out.")
-    recordings, predictor = recordings_of(args), Predictor(**settings_of(args))
-    bundle = predictor._forecaster.bundle
-    contexts = Contexts.read(args.contexts, bundle.contexts if bundle else None)
-    occupancy = predictor.settings.expert in ("", "caspnet") if args.occupancy is None else args.occupancy
-    publish(evaluate(recordings, predictor, contexts, args.every, args.horizon, occupancy=occupancy), args.out)
+    settings, requirements = options.settings_of(args), list(map(Requirement, args.require))
+    rivals, batch = {text: _rival(text, settings) for text in args.against}, options.batch_of(args)
+    is_plain = settings.profile == "physics" and not settings.expert
+    contexts = Contexts.read(args.contexts, None if is_plain else read_bundle(settings.models).contexts)
+    occupancy = settings.expert in ("", "caspnet") if args.occupancy is None else args.occupancy
+    scoring, was_there = Scoring(contexts, args.every, int(2 * args.horizon + 1e-9), occupancy), args.out.exists()
+    try:
+        evaluation = evaluate_batch(batch, settings, rivals, scoring, args.out / ".parts", options.workers_of(args))
+    finally:
+        with suppress(OSError):  # if nothing was finished
+            (args.out / ".parts").rmdir()
+            if not was_there:
+                args.out.rmdir()
+    checks = evaluation.metrics["requirements"] = []
+    try:
+        checks += [each.check(evaluation.metrics["results"], SUBJECT) for each in requirements]
+    finally:
+        publish(evaluation, args.out)
+    for check in checks:
+        outcome = "Holds" if check["holds"] else "FAILS"
+        print(f"{outcome}: {check['requirement']} ({check['value']:.4g} against {check['limit']:.4g})")
+    return options.status_of(batch) or UNMET * (not all(check["holds"] for check in checks))

@@ -15,7 +15,7 @@ from castnet_ros import __version__
 from castnet_ros.errors import CastnetError
 
 # Each is a module here with `configure` and `run`. They import what is heavy inside `run`.
-COMMANDS = ("predict", "evaluate", "convert", "run", "replay", "simulate", "train", "ablate", "benchmark")
+COMMANDS = ("predict", "evaluate", "decide", "convert", "run", "replay", "simulate", "train", "ablate", "benchmark")
 _WITH_ROS = ("run", "replay")
 
 
@@ -35,17 +35,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     return guarded(lambda: args.run(args))
 
 
-def guarded(command: Callable[[], None]) -> int:
+def guarded(command: Callable[[], int | None]) -> int:
     """Run a command, and give its exit status."""
     logging.basicConfig(format="castnet: %(message)s")
     try:
-        command()
+        return command() or 0
     except (CastnetError, OSError) as error:
         print(f"castnet: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
-    return 0
 
 
 def _interrupt_again(lost: sys.UnraisableHookArgs) -> None:

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import math
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.fleet.workers import Workers
-from castnet_ros.settings import CHOICES
+from castnet_ros.settings import CHOICES, Settings
 
 if TYPE_CHECKING:
+    from castnet_ros.evaluation.batch import Batch
     from castnet_ros.formats.recordings.recording import Recording
+
+SOME_FAILED = 3  # the exit status
 
 
 def positive(kind: Callable[[str], float], or_zero: bool = False) -> Callable[[str], float]:
@@ -86,14 +91,45 @@ def add_predictor(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--fusion", choices=CHOICES["fusion"], help="how candidate paths are reduced (default least_error)"
     )
+    group.add_argument("--router", choices=CHOICES["router"], help="how the experts are weighed (default soft)")
     group.add_argument("--backbone", metavar="DIR", help="the camera backbone (default: the Hugging Face cache)")
     group.add_argument("--params-file", type=Path, metavar="FILE", help="further settings, as in config/castnet.yaml")
 
 
-def settings_of(args: argparse.Namespace) -> dict[str, Any]:
-    """The Predictor's keywords for the options that were given."""
-    names = ("models", "profile", "expert", "modes", "device", "seed", "fusion", "backbone", "params_file")
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+def settings_of(args: argparse.Namespace, **more: Any) -> Settings:
+    """The settings that the options give, with further ones."""
+    names = ("models", "profile", "expert", "modes", "device", "seed", "fusion", "router", "backbone", "params_file")
+    return Settings.load(**{name: getattr(args, name) for name in names}, **more)
+
+
+def batch_of(args: argparse.Namespace) -> Batch:
+    """The recordings that the options name, for workers."""
+    from castnet_ros.evaluation.batch import Batch
+
+    return Batch.of(args.inputs, args.map, args.topic, args.recording)
+
+
+def refuse_as_output(args: argparse.Namespace) -> None:
+    """Refuse a folder or one of the inputs as the file that `--out` names."""
+    from castnet_ros.formats.recordings import find_sources
+
+    if args.out.is_dir() or (args.out.exists() and any(map(args.out.samefile, find_sources(args.inputs)))):
+        raise CastnetError(f"{args.out}: is a folder or one of the inputs. Name another file for --out.")
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Print what a user should know."""
+    for note in notes:
+        logging.getLogger(__name__).warning("%s", note)
+
+
+def status_of(batch: Batch) -> int:
+    """List the recordings that failed, and give the exit status."""
+    if batch.resumed:
+        print(f"{batch.resumed:,} recording(s) were finished by an earlier run.")
+    for failure in batch.failures:
+        print(f"castnet: skipped: {failure}", file=sys.stderr)
+    return SOME_FAILED * bool(batch.failures)
 
 
 def add_every(parser: argparse.ArgumentParser) -> None:

@@ -56,6 +56,9 @@ class Contexts:
             for name, given in self._labels.items():
                 _only(dict.fromkeys(given), self.names, f"the label of {name}")
 
+    def __repr__(self) -> str:
+        return f"Contexts({self.rules}, {self._labels})"
+
     @classmethod
     def read(cls, path: Path | None = None, rules: dict[str, Any] | None = None) -> Contexts:
         """Read a file. Where it gives no `contexts`, they are a bundle's `rules` or else the shipped ones."""

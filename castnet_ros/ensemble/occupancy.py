@@ -11,7 +11,7 @@ from castnet_ros.features.footprints import draw_boxes
 from castnet_ros.features.grids import environment, grid_around
 from castnet_ros.features.map_index import MapIndex
 from castnet_ros.features.sweeps import Sweeps
-from castnet_ros.formats.bundle import read_bundle
+from castnet_ros.formats.bundle import Bundle, read_bundle
 from castnet_ros.scene.geometry import Array, rotate_covariance
 from castnet_ros.scene.grid import LAYERS, Grid, GridShape, Occupancy, layer_of
 from castnet_ros.scene.kinematics import headings_along
@@ -54,11 +54,11 @@ def blend(network: Occupancy, paths: Occupancy) -> Occupancy:
 class Occupier:
     """Keeps the last second of lidar and radar, and makes the occupancy of a frame that is predicted already."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, bundle: Bundle | None = None) -> None:
         self.source = "trajectories" if settings.profile == "physics" else settings.occupancy_source
         self.sweeps = Sweeps()
         self.network: Casp | None = None
-        parts = {} if self.source == "trajectories" else read_bundle(settings.models).parts
+        parts = {} if self.source == "trajectories" else (bundle or read_bundle(settings.models)).parts
         if "caspnet" in parts:
             from castnet_ros.experts.caspnet import expert
             from castnet_ros.experts.device import choose_device, use_one_thread

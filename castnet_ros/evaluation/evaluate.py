@@ -1,36 +1,34 @@
-"""Scores a predictor on recordings, beside the physics baselines."""
+"""Scores a predictor on a batch of recordings, and adds their results up."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from castnet_ros.ensemble.contexts import Contexts
-from castnet_ros.ensemble.forecaster import Forecaster
-from castnet_ros.ensemble.occupancy import Occupier
-from castnet_ros.ensemble.predictor import Predictor
 from castnet_ros.errors import CastnetError
-from castnet_ros.evaluation.exhibits import Exhibits
-from castnet_ros.evaluation.occupancy import OccupancyScores
-from castnet_ros.evaluation.playback import Playback
-from castnet_ros.evaluation.scores import Scores, groups_of, measure
-from castnet_ros.evaluation.targets import MIN_HISTORY_S, MIN_TRAVEL_M, Moment, moments
-from castnet_ros.experts import PHYSICS
-from castnet_ros.experts.expert import View
-from castnet_ros.features.signals import context_signals
-from castnet_ros.formats.recordings.recording import Recording
-from castnet_ros.scene.geometry import norm
-from castnet_ros.scene.prediction import Prediction
-from castnet_ros.scene.scene import FUTURE_S, STEP_S
+from castnet_ros.evaluation.batch import Batch, Piece, identity_of
+from castnet_ros.evaluation.comparison import COMPARED, compare
+from castnet_ros.evaluation.exhibits import CLIPS, WORST_CASES
+from castnet_ros.evaluation.occupancy import CellTally
+from castnet_ros.evaluation.playback import left_out_note, pipeline_for
+from castnet_ros.evaluation.recorded import Recorded
+from castnet_ros.evaluation.scores import Scores, add_sums
+from castnet_ros.evaluation.tally import SUBJECT, Result, Scoring, score_recording
+from castnet_ros.evaluation.targets import MIN_HISTORY_S
+from castnet_ros.fleet.workers import Workers
+from castnet_ros.scene.scene import STEP_S
+from castnet_ros.settings import Settings
 
 FORMAT_VERSION = 1
-SUBJECT = "ensemble"
+_DENSE_RECORDINGS, _THEN_EVERY = 30, 10  # so that a long evaluation is not all occupancy
+_MOST_NOTES = 50
 
-# Gives a view's prediction, or None if there is none for that frame.
-Answer = Callable[[View], Prediction | None]
+# A rival's settings, or the topic of the predictions in each bag: "" for the only one.
+Rivals = Mapping[str, Settings | str]
 
 
 @dataclass(frozen=True)
@@ -41,87 +39,96 @@ class Evaluation:
     exhibits: dict[str, Any]
 
 
-class _Tally:
-    def __init__(self, predictor: Predictor, contexts: Contexts, answer: Answer, occupancy: bool) -> None:
-        self._contexts, self._answer, self._modes = contexts, answer, predictor.settings.modes
-        self._baselines = {name: Forecaster(replace(predictor.settings, expert=name)) for name in PHYSICS}
-        self.scores = {name: Scores() for name in (SUBJECT, *PHYSICS)}
-        self.exhibits = Exhibits()
-        self.occupancy = OccupancyScores(Occupier(predictor.settings)) if occupancy else None
-        self.targets = self.unscored = 0
-
-    def add(self, moment: Moment) -> None:
-        self.unscored += moment.unscored
-        view, shown = replace(moment.view, rows=moment.targets), self.exhibits.wants_frame(moment)
-        grids = self.occupancy if self.occupancy and self.occupancy.wants_frame(moment, shown) else None
-        whole = shown or grids is not None
-        if not (whole or len(moment.targets)) or (prediction := self._answer(moment.view if whole else view)) is None:
-            return
-        heat = (
-            grids.add(moment, prediction, self._baselines["constant_velocity"].forecast(moment.view)) if grids else None
-        )
-        if shown:
-            self.exhibits.add_frame(moment, prediction, heat)
-        prediction = prediction.select(moment.targets) if whole else prediction
-        if not len(moment.targets):
-            return
-        truth, index = moment.future[moment.targets], view.index
-        holds = self._contexts.label(context_signals(view.scene, index).mean(axis=0), moment.recording)
-        moving = norm(truth[:, -1] - view.objects.xy) > MIN_TRAVEL_M
-        groups = groups_of(view.objects.object_class, moving, dict(zip(self._contexts.names, holds, strict=True)))
-        found = measure(prediction, truth, index, self._modes)
-        self.scores[SUBJECT].add(found, groups)
-        self.exhibits.add_errors(moment, prediction, found[f"minADE{self._modes}"])
-        for name, baseline in self._baselines.items():
-            self.scores[name].add(measure(baseline.forecast(view), truth, index, self._modes), groups)
-        self.targets += len(truth)
+def _row(result: Result, modes: int, steps: int) -> dict[str, Any]:
+    """A recording's headline figures for each predictor: of its moving targets."""
+    row: dict[str, Any] = {"recording": result.facts["name"], "targets": 0}
+    for name, sums in result.sums.items():
+        if "of moving" in sums:
+            (scores := Scores(modes, steps)).sums = sums
+            means = scores.means("moving")
+            row |= {"targets": means["targets"], name: {key: means[key] for key in (k.format(modes) for k in COMPARED)}}
+    return row
 
 
-def evaluate(
-    recordings: Iterable[Recording],
-    predictor: Predictor,
-    contexts: Contexts,
-    every_s: float | None = None,
-    horizon_s: float = FUTURE_S[-1],
-    answer: Answer | None = None,
-    occupancy: bool = True,
-) -> Evaluation:
-    """Score the predictor, or the predictions that `answer` has for the frames that the predictor sees."""
-    tally = _Tally(predictor, contexts, answer or predictor._forecaster.forecast, occupancy)
-    playback, steps, sources = (
-        Playback(predictor, every_s, tally.occupancy.add_cloud if tally.occupancy else None),
-        int(np.floor(horizon_s / STEP_S + 1e-9)),
-        dict[str, None](),
-    )
-    for recording in recordings:
-        sources[str(recording.source)] = None
-        if tally.occupancy:
-            tally.occupancy.start()
-        for moment in moments(recording, predictor, playback, steps):
-            tally.add(moment)
-    if tally.targets and tally.unscored:
-        playback.notes.append(f"{tally.unscored} marked targets were not scored, as their tracks end too early.")
-    playback.finish()
-    if not tally.targets:
-        raise CastnetError(
-            f"{', '.join(list(sources)[:3])}: nothing can be scored, as no target has {MIN_HISTORY_S:g} s of "
-            f"history and {steps * STEP_S:g} s of future. Use a longer recording, or a shorter --horizon."
-        )
-    settings, bundle = predictor.settings, predictor._forecaster.bundle
+def add_up(results: Iterable[Result], steps: int, failures: Sequence[str] = ()) -> Evaluation:
+    """One evaluation from the results of one or more recordings."""
+    sums, counts, weights, rows = dict[str, dict[str, Any]](), Counter[str](), Counter[str](), []
+    notes, sources, clips, cases, published = dict[str, None](), dict[str, None](), [], list[Any](), None
+    for result in results:
+        facts, modes = result.facts, result.facts["predictor"]["modes"]
+        for name, own in result.sums.items():
+            add_sums(sums.setdefault(name, {}), own)
+        counts.update(facts["counts"])
+        weights.update(facts["weights"])
+        rows.append(_row(result, modes, steps))
+        notes |= dict.fromkeys(facts["notes"][: max(_MOST_NOTES - len(notes), 0)])
+        sources |= {facts["source"]: None} if len(sources) < 3 else {}
+        clips, published = clips + facts["exhibits"]["clips"], published or facts["published"]
+        cases = sorted(cases + facts["exhibits"]["cases"], key=lambda case: -case["error"])[:WORST_CASES]
+    if not sums[SUBJECT]:
+        cause = f"no target has {MIN_HISTORY_S:g} s of history and {steps * STEP_S:g} s of future. Use a longer recording, or a shorter --horizon"
+        if counts["unmatched"]:
+            cause = "no recorded prediction has the stamp and the id of a target. Name the right topic"
+        raise CastnetError(f"{', '.join(sources)}: nothing can be scored, as {cause}.")
+    cells, summaries = CellTally(sums.pop("occupancy")).results(), {}
+    for name, own in sums.items():
+        (scores := Scores(modes, steps)).sums = own
+        summaries[name] = scores.summary()
+    remarks = {
+        "unscored": "marked targets were not scored, as their tracks end too early.",
+        "unmatched": "targets are left out for every predictor, as the bag holds no prediction of them.",
+    }
+    occupancy = {"published": published, "frames": counts["occupancy_frames"], "results": cells}
     metrics = {
         "format_version": FORMAT_VERSION,
-        "predictor": {
-            "models": bundle.name if bundle else None,
-            "experts": list(predictor._forecaster.weights),
-            "modes": settings.modes,
-            "fusion": settings.fusion,
-        },
+        "predictor": facts["predictor"] | {"mean_weights": {n: w / weights.total() for n, w in weights.items()}},
         "horizon_s": steps * STEP_S,
-        "recordings": playback.recordings,
-        "frames": playback.frames,
-        "objects_left_out": playback.left_out,
-        "notes": playback.notes,
-        "results": {name: scores.summary() for name, scores in tally.scores.items()},
-        "occupancy": tally.occupancy.summary() if tally.occupancy else None,
+        "recordings": len(rows),
+        "frames": counts["frames"],
+        "objects_left_out": counts["left_out"],
+        "failures": list(failures),
+        "notes": [
+            *notes,
+            *(f"{counts[k]} {text}" for k, text in remarks.items() if counts[k]),
+            *left_out_note(counts["left_out"]),
+        ],
+        "results": summaries,
+        "comparisons": {name: compare(rows, SUBJECT, name) for name in summaries if name != SUBJECT},
+        "occupancy": occupancy if any(cells.values()) else None,
+        "by_recording": rows,
     }
-    return Evaluation(metrics, tally.exhibits.data())
+    return Evaluation(metrics, {"clips": clips, "cases": cases})
+
+
+def _share_of(scoring: Scoring, count: int, piece: Piece) -> Scoring:
+    """What one of so many recordings contributes."""
+    has_occupancy = piece.rank < _DENSE_RECORDINGS or piece.rank % _THEN_EVERY == 0
+    return replace(
+        scoring,
+        has_occupancy=scoring.has_occupancy and has_occupancy,
+        has_clip=scoring.has_clip and piece.rank < CLIPS,
+        cases=min(scoring.cases, WORST_CASES if count <= CLIPS else 3),
+        shows_progress=count == 1,
+    )
+
+
+def _score(settings: Settings, rivals: Rivals, scoring: Scoring, count: int, piece: Piece, target: Path) -> None:
+    recording, pipeline = piece.open(), pipeline_for(settings, identity_of(settings))
+    others = {
+        name: Recorded(recording, rival or None) if isinstance(rival, str) else pipeline_for(rival, identity_of(rival))
+        for name, rival in rivals.items()
+    }
+    score_recording(recording, pipeline, _share_of(scoring, count, piece), others).write(target)
+
+
+def evaluate_batch(
+    batch: Batch, settings: Settings, rivals: Rivals, scoring: Scoring, store: Path, workers: Workers
+) -> Evaluation:
+    """The result does not depend on the workers. Each recording's own is kept in `store`, for a later run."""
+    count, shared = (
+        len(batch.pieces),
+        [identity_of(settings), {n: r if isinstance(r, str) else identity_of(r) for n, r in rivals.items()}],
+    )
+    work = partial(_score, settings, rivals, scoring, count)
+    files = batch.run(work, lambda piece: (shared, _share_of(scoring, count, piece)), store, workers)
+    return add_up(map(Result.read, files), scoring.steps, batch.failures)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import base64
 from dataclasses import dataclass, field
-from typing import Any
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import cv2
 import numpy as np
 
+from castnet_ros.ensemble.pipeline import Pipeline
 from castnet_ros.evaluation.targets import Moment
 from castnet_ros.features.outlines import outlines
+from castnet_ros.scene.decision import Decision
 from castnet_ros.scene.frame import ObjectClass
 from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.grid import Occupancy
@@ -18,8 +21,11 @@ from castnet_ros.scene.prediction import Prediction
 from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.scene.scene import Scene
 
+if TYPE_CHECKING:
+    from castnet_ros.decision.decider import Decider
+
 WORST_CASES = 9
-_CLIPS = 3
+CLIPS = 3
 _CLIP_STEP_S = 0.2
 _CLIP_OBJECTS = 4000  # summed over a clip's frames; it keeps the page near 2 MB a clip
 _CLIP_FRAMES = 600
@@ -68,6 +74,26 @@ def _heat(occupancy: Occupancy, origin: Array) -> dict[str, Any]:
     }
 
 
+def _decision(decision: Decision, origin: Array) -> dict[str, Any]:
+    taken = decision.occupancy > 0.02
+    return {
+        "label": decision.label,
+        "reason": decision.reason,
+        "arrow": _packed(decision.arrow, origin),
+        "cells": [_packed(corners, origin) for corners in decision.cells[taken]],
+        "chances": decision.occupancy[taken].astype(float).round(2).tolist(),
+    }
+
+
+@lru_cache(maxsize=1)
+def _decider(pipeline: Pipeline) -> Decider | None:
+    if (bundle := pipeline.forecaster.bundle) is None or "dst_can" not in bundle.parts:
+        return None
+    from castnet_ros.decision.decider import Decider
+
+    return Decider(pipeline.settings, bundle)
+
+
 @dataclass
 class _Clip:
     name: str
@@ -87,25 +113,26 @@ class _Case:
 
 
 class Exhibits:
-    """Keeps a bounded amount, however much is evaluated."""
+    """Keeps a bounded amount of one recording, however long it is."""
 
-    def __init__(self) -> None:
-        self._clips: dict[str, _Clip] = {}
-        self._cases: dict[tuple[str, str], _Case] = {}
+    def __init__(self, pipeline: Pipeline, has_clip: bool, cases: int) -> None:
+        self._has_clip, self._most_cases, self._decider = has_clip, cases, _decider(pipeline) if has_clip else None
+        self._clip: _Clip | None = None
+        self._cases: dict[str, _Case] = {}
+        if self._decider:
+            self._decider.reset()
 
     def wants_frame(self, moment: Moment) -> bool:
         """Whether the player would show this frame, which then needs predictions for all its objects."""
-        if (clip := self._clips.get(moment.recording)) is None:
-            return len(self._clips) < _CLIPS and len(moment.view.scene) > 0
+        if (clip := self._clip) is None:
+            return self._has_clip and len(moment.view.scene) > 0
         is_due = moment.view.scene.time_s - clip.frames[-1]["time"] > _CLIP_STEP_S - 0.02
         return is_due and clip.objects < _CLIP_OBJECTS and len(clip.frames) < _CLIP_FRAMES
 
     def add_frame(self, moment: Moment, prediction: Prediction, occupancy: Occupancy | None) -> None:
         """Add a frame that `wants_frame` asked for."""
         scene, road_map = prediction.scene, moment.view.index.road_map
-        if moment.recording not in self._clips:
-            self._clips[moment.recording] = _Clip(moment.recording, scene.xy[0].round(), road_map)
-        clip = self._clips[moment.recording]
+        clip = self._clip = self._clip or _Clip(moment.recording, scene.xy[0].round(), road_map)
         objects = [
             _object(scene, row, clip.origin, moment.future[row]) | _paths(prediction, row, clip.origin, _CLIP_MODES)
             for row in range(len(scene))
@@ -115,16 +142,19 @@ class Exhibits:
         )
         if occupancy is not None:
             clip.frames[-1]["heat"] = _heat(occupancy, clip.origin)
+        if self._decider and scene.is_ego.any():
+            decision = self._decider.decide(scene, int(scene.is_ego.argmax()), moment.view.index, prediction.xy[:, 0])
+            clip.frames[-1]["decision"] = _decision(decision, clip.origin)
         clip.places.append(scene.xy)
         clip.road_map, clip.objects = road_map, clip.objects + len(scene)
 
     def add_errors(self, moment: Moment, prediction: Prediction, errors_m: Array) -> None:
         """Keep those of a moment's targets that are among the worst, one for each track."""
-        for number in np.argsort(-errors_m)[:WORST_CASES]:
-            key = moment.recording, prediction.track_id[number]
+        for number in np.argsort(-errors_m)[: self._most_cases]:
+            key = prediction.track_id[number]
             if key not in self._cases or errors_m[number] > self._cases[key].error_m:
                 self._cases[key] = _Case(float(errors_m[number]), moment, prediction, int(number))
-        self._cases = dict(sorted(self._cases.items(), key=lambda item: -item[1].error_m)[:WORST_CASES])
+        self._cases = dict(sorted(self._cases.items(), key=lambda item: -item[1].error_m)[: self._most_cases])
 
     def data(self) -> dict[str, Any]:
         """All of it, as JSON for the report's script."""
@@ -134,7 +164,7 @@ class Exhibits:
                 "frames": clip.frames,
                 "map": _map(clip.road_map, np.concatenate(clip.places), clip.origin),
             }
-            for clip in self._clips.values()
+            for clip in filter(None, [self._clip])
         ]
         return {"clips": clips, "cases": [self._case(case) for case in self._cases.values()]}
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from castnet_ros.ensemble.occupancy import Occupier, draw_paths, draw_prediction
 from castnet_ros.evaluation.metrics import area_under_curve, soft_iou
+from castnet_ros.evaluation.scores import add_sums
 from castnet_ros.evaluation.targets import MIN_TRAVEL_M, Moment
 from castnet_ros.features.sweeps import Sweeps
 from castnet_ros.scene.cloud import Cloud
@@ -20,7 +19,7 @@ from castnet_ros.scene.prediction import Prediction
 from castnet_ros.scene.scene import FUTURE_S, Scene
 
 _PERIOD_S = 1.0
-_DENSE_FRAMES, _THEN_EVERY = 300, 10  # so that a long evaluation is not all occupancy
+_DENSE_FRAMES, _THEN_EVERY = 120, 10  # so that a long evaluation is not all occupancy
 _LEVELS = 400
 _STILL_MARGIN_M = 3.0
 
@@ -53,9 +52,8 @@ def judge(
 class CellTally:
     """Each source's sums by step."""
 
-    def __init__(self) -> None:
-        self._counts: dict[str, Any] = defaultdict(float)  # each (T, 2, levels): of free and of taken cells
-        self._sums: dict[str, Any] = defaultdict(float)  # each (T, 2): of the chances given to them
+    def __init__(self, sums: dict[str, Array] | None = None) -> None:
+        self.sums = sums or {}  # each (T, 2, levels + 1): of free and of taken cells, their counts and their chances
 
     def add(self, sources: dict[str, Occupancy], taken: Array, judged: Array) -> None:
         """Add a frame."""
@@ -64,34 +62,34 @@ class CellTally:
         for name, source in sources.items():
             chance = np.minimum(source.probability[:, :steps].sum(axis=0), 1)[judged]
             levels = (np.sqrt(chance) * (_LEVELS - 1)).astype(np.int64)
-            self._counts[name] += np.bincount(slots * _LEVELS + levels, minlength=steps * 2 * _LEVELS).reshape(
-                steps, 2, -1
+            counts = np.bincount(slots * _LEVELS + levels, minlength=steps * 2 * _LEVELS).reshape(2 * steps, -1)
+            add_sums(
+                self.sums,
+                {name: np.column_stack([counts, np.bincount(slots, chance, 2 * steps)]).reshape(steps, 2, -1)},
             )
-            self._sums[name] += np.bincount(slots, chance, steps * 2).reshape(steps, 2)
 
     def results(self) -> dict[str, dict[str, dict[str, float]]]:
         """AUC and soft IoU by source and horizon."""
         return {
             name: {
-                f"{time_s:.1f}": {"auc": area_under_curve(*own), "softIoU": soft_iou(sums[0], sums[1], own[1].sum())}
-                for time_s, own, sums in zip(FUTURE_S, counts, self._sums[name], strict=False)
-                if own[1].any()
+                f"{time_s:.1f}": {
+                    "auc": area_under_curve(free[:-1], taken[:-1]),
+                    "softIoU": soft_iou(free[-1], taken[-1], taken[:-1].sum()),
+                }
+                for time_s, (free, taken) in zip(FUTURE_S, sums, strict=False)
+                if taken.any()
             }
-            for name, counts in self._counts.items()
+            for name, sums in self.sums.items()
         }
 
 
 class OccupancyScores:
-    """Makes and scores the occupancy of some of an evaluation's frames."""
+    """Makes and scores the occupancy of some of a recording's frames."""
 
     def __init__(self, occupier: Occupier) -> None:
         self._occupier, self._time_s, self._chances = occupier, -math.inf, 0
-        self._tally = CellTally()
-        self.frames = 0
-
-    def start(self) -> None:
-        """Begin a recording."""
-        self._occupier.sweeps, self._time_s = Sweeps(), -math.inf
+        self.source, self.tally, self.frames = occupier.source, CellTally(), 0
+        occupier.sweeps = Sweeps()
 
     def add_cloud(self, cloud: Cloud) -> None:
         """Take a sweep of the recording."""
@@ -114,15 +112,6 @@ class OccupancyScores:
         }
         if not len(moment.targets):
             return sources[self._occupier.source]
-        self._tally.add(sources, *judge(future, prediction, coasting, grid))
+        self.tally.add(sources, *judge(future, prediction, coasting, grid))
         self.frames += 1
         return sources[self._occupier.source]
-
-    def summary(self) -> dict[str, Any] | None:
-        """AUC and soft IoU by source and horizon; None if no moving road user was on a grid."""
-        results = self._tally.results()
-        return (
-            {"published": self._occupier.source, "frames": self.frames, "results": results}
-            if any(results.values())
-            else None
-        )

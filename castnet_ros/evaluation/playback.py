@@ -1,24 +1,40 @@
-"""Plays a recording into a Predictor, in the order in which a vehicle would get its messages."""
+"""Plays a recording into pipelines, in the order in which a vehicle would get its messages."""
 
 from __future__ import annotations
 
-import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 
 from tqdm import tqdm
 
-from castnet_ros.ensemble.predictor import Predictor
+from castnet_ros.ensemble.pipeline import Pipeline
+from castnet_ros.errors import CastnetError, SetupError
 from castnet_ros.formats.recordings.recording import Event, Recording
 from castnet_ros.scene.camera import CameraImage
 from castnet_ros.scene.cloud import Cloud
 from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.prediction import Prediction
+from castnet_ros.settings import Settings
 
 # Real stamps miss a multiple by a little. This span holds one frame of 10 Hz, and at 50 Hz the exact one.
 _EARLY_S, _LATE_S = 0.015, 0.095
+_KEPT_PIPELINES = 4
+_pipelines: dict[str, Pipeline] = {}
+
+
+def pipeline_for(settings: Settings, identity: str) -> Pipeline:
+    """A pipeline on one thread, which this process keeps for its next recordings."""
+    if identity not in _pipelines:
+        if len(_pipelines) >= _KEPT_PIPELINES:
+            del _pipelines[next(iter(_pipelines))]
+        try:
+            _pipelines[identity] = Pipeline(replace(settings, threads=min(settings.threads, 1)))
+        except CastnetError as error:
+            raise SetupError(str(error)) from error
+    return _pipelines[identity]
 
 
 class Multiples:
@@ -39,63 +55,74 @@ class Multiples:
 
 
 class Playback:
-    """Counts what it plays, and warns of what a user should know."""
+    """Counts what it plays, and notes what a user should know. The first pipeline is the one that it speaks of."""
 
     def __init__(
-        self, predictor: Predictor, every_s: float | None = None, on_cloud: Callable[[Cloud], None] | None = None
+        self,
+        *pipelines: Pipeline,
+        every_s: float | None = None,
+        on_cloud: Callable[[Cloud], None] | None = None,
+        shows_progress: bool = False,
     ) -> None:
-        self._predictor, self._every_s, self.on_cloud = predictor, every_s, on_cloud
-        self.recordings = self.frames = self.left_out = 0
-        self.notes: list[str] = []
-        self._bar = tqdm(desc="frames", unit="", disable=None, leave=False)
+        self.pipelines, self._every_s, self.on_cloud, self._shows_progress = (
+            pipelines,
+            every_s,
+            on_cloud,
+            shows_progress,
+        )
+        self.frames = self.left_out = 0
+        self.notes: dict[str, None] = {}
 
-    def due_frames(self, recording: Recording, events: Iterable[Event]) -> Iterator[Frame]:
-        """Feed every event to the predictor, and yield the frames to predict once they are in its history."""
-        predictor, multiples = self._predictor, Multiples(self._every_s)
-        predictor.reset()
-        own_map = not predictor.settings.map_file
-        if own_map:
-            predictor.set_map(None)
-        self.recordings += 1
-        on_map = False
-        for event in events:
-            if isinstance(event, CameraImage):
-                predictor.add_image(event)
-            elif isinstance(event, Cloud):
-                if self.on_cloud:
+    def _feed(self, pipeline: Pipeline, event: Event) -> None:
+        if isinstance(event, Frame):
+            pipeline.observe(event)
+        elif isinstance(event, CameraImage):
+            if pipeline.gate:
+                pipeline.gate.add_image(event)
+        elif not isinstance(event, Cloud) and not pipeline.settings.map_file:
+            pipeline.set_map(event)
+
+    def due_frames(self, name: str, events: Iterable[Event]) -> Iterator[Frame]:
+        """Feed every event to the pipelines, and yield the frames to predict once they are observed."""
+        first, multiples, on_map = self.pipelines[0], Multiples(self._every_s), False
+        for pipeline in self.pipelines:
+            pipeline.reset()
+            if not pipeline.settings.map_file:
+                pipeline.set_map(None)
+        with tqdm(desc="frames", unit="", disable=None if self._shows_progress else True, leave=False) as bar:
+            for event in events:
+                for pipeline in self.pipelines:
+                    self._feed(pipeline, event)
+                if isinstance(event, Cloud) and self.on_cloud:
                     self.on_cloud(event)
-            elif not isinstance(event, Frame):
-                if own_map:
-                    predictor.set_map(event)
-            else:
-                predictor.observe(event)
-                self._bar.update()
-                self.frames += 1
-                self.left_out += predictor._left_out
-                on_map = on_map or bool(predictor._index.covers(event.xy).any())
-                if multiples.is_due(event.time_s):
-                    yield event
-        if not on_map and not predictor._index.is_empty:
-            self.notes.append(f"{recording.name}: no object lies on the map. Check the map and its projection.")
+                elif isinstance(event, Frame):
+                    bar.update()
+                    self.frames, self.left_out = self.frames + 1, self.left_out + first.left_out
+                    on_map = on_map or bool(first.index.covers(event.xy).any())
+                    if multiples.is_due(event.time_s):
+                        yield event
+        if not on_map and not first.index.is_empty:
+            self.notes[f"{name}: no object lies on the map. Check the map and its projection."] = None
 
-    def predictions(self, recordings: Iterable[Recording], threads: int) -> Iterator[tuple[str, Prediction]]:
-        """Each due frame's prediction with its recording's name, in order. Several frames are worked on at once."""
-        predictor, pending = self._predictor, deque[tuple[str, Future[Prediction]]]()
+    def checked(self, prediction: Prediction) -> Prediction:
+        """A prediction, whose faults are noted."""
+        self.notes |= dict.fromkeys(f"{fault[:1].upper()}{fault[1:]}." for fault in prediction.faults)
+        return prediction
+
+    def predictions(self, recording: Recording, threads: int = 1) -> Iterator[Prediction]:
+        """Each due frame's prediction, in order. Several frames are worked on at once."""
+        frames, pending = self.due_frames(recording.name, recording.events()), deque[Future[Prediction]]()
+        if threads <= 1:
+            yield from (self.checked(self.pipelines[0].predict()) for _ in frames)
+            return
         with ThreadPoolExecutor(threads, "frame") as pool:
-            for recording in recordings:
-                for _ in self.due_frames(recording, recording.events()):
-                    work = pool.submit(predictor._forecaster.forecast, predictor._view(), predictor._left_out)
-                    pending.append((recording.name, work))
-                    if len(pending) > threads:
-                        yield pending[0][0], pending.popleft()[1].result()
-            yield from ((name, work.result()) for name, work in pending)
+            for _ in frames:
+                pending.append(pool.submit(self.pipelines[0].deferred()))
+                if len(pending) > 3 * threads:
+                    yield self.checked(pending.popleft().result())
+            yield from (self.checked(work.result()) for work in pending)
 
-    def finish(self) -> None:
-        """Close the progress bar and print the warnings."""
-        self._bar.close()
-        if self.left_out:
-            self.notes.append(
-                f"{self.left_out} objects were left out, for NaN, absurd values or an id that a frame held twice."
-            )
-        for note in self.notes:
-            logging.getLogger(__name__).warning("%s", note)
+
+def left_out_note(count: int) -> list[str]:
+    """What to say of objects that were left out."""
+    return [f"{count} objects were left out, for NaN, absurd values or an id that a frame held twice."] * bool(count)

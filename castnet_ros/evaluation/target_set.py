@@ -11,12 +11,13 @@ import numpy as np
 from castnet_ros.ensemble.fusion import fuse
 from castnet_ros.ensemble.gate import select
 from castnet_ros.ensemble.map_filter import leaves_road
-from castnet_ros.ensemble.predictor import Predictor
+from castnet_ros.ensemble.pipeline import Pipeline
 from castnet_ros.errors import CastnetError
 from castnet_ros.evaluation import metrics
 from castnet_ros.evaluation.playback import Playback
 from castnet_ros.evaluation.targets import moments
 from castnet_ros.experts.learned import Learned
+from castnet_ros.features.agents import FEATURES
 from castnet_ros.formats.recordings.recording import Recording
 from castnet_ros.scene.geometry import Array, to_local
 from castnet_ros.scene.prediction import Context, Modes
@@ -44,16 +45,15 @@ class Score:
 class TargetSet:
     """Scores as `castnet evaluate` does, but without the guard for parked cars and the gate's margin."""
 
-    def __init__(self, recordings: Iterable[Recording], predictor: Predictor, every_s: float | None = None) -> None:
-        playback, parts = Playback(predictor, every_s), []
+    def __init__(self, recordings: Iterable[Recording], pipeline: Pipeline, every_s: float | None = None) -> None:
+        playback, parts = Playback(pipeline, every_s=every_s), []
         self._contexts: list[Context] = []
         for number, recording in enumerate(recordings):
-            for moment in (each for each in moments(recording, predictor, playback) if len(each.targets)):
+            for moment in (each for each in moments(recording, playback) if len(each.targets)):
                 view = replace(moment.view, rows=moment.targets)
                 truth = to_local(moment.future[moment.targets], view.objects.xy, view.course)
                 parts.append(view.features | {"truth": truth, "recording": np.full(len(truth), number)})
                 self._contexts += [view.context] * len(truth)
-        playback.finish()
         if not parts:
             raise CastnetError("the recordings hold no target with 6 s of future. Use longer ones.")
         self._arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -77,7 +77,7 @@ class TargetSet:
             for first in range(0, len(members), _BATCH):
                 rows, weights = map(np.array, zip(*members[first : first + _BATCH], strict=True))
                 features = {name: values[rows] for name, values in self._arrays.items()}
-                found = expert.decode(expert.encode(features), list(names), settings.modes)
+                found = expert.decode(expert.stem(*(features[name] for name in FEATURES)), list(names), settings.modes)
                 modes = Modes.pooled(found, np.ones(len(names)))
                 odds = np.repeat(weights, [each.xy.shape[1] for each in found], axis=1)
                 odds = odds * np.where(leaves_road(modes.xy, features), settings.off_road_weight, 1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from castnet_ros.ensemble.predictor import Predictor
+from castnet_ros.evaluation.corruption import Corruption
 from castnet_ros.evaluation.playback import Playback
 from castnet_ros.experts.expert import View
 from castnet_ros.formats.recordings.recording import Recording
@@ -31,14 +31,13 @@ class Moment:
 
 
 def moments(
-    recording: Recording, predictor: Predictor, playback: Playback, steps: int = len(FUTURE_S)
+    recording: Recording, playback: Playback, steps: int = len(FUTURE_S), corruption: Corruption | None = None
 ) -> Iterator[Moment]:
-    """The due frames of a recording, whose targets need `steps` of future."""
+    """The due frames of a recording, whose targets need `steps` of future. A corruption spares the truth."""
     lookahead = Lookahead()
-    for frame in playback.due_frames(
-        recording, lookahead.follow(recording.events(clouds=playback.on_cloud is not None))
-    ):
-        view = predictor._view()
+    events = lookahead.follow(recording.events(clouds=playback.on_cloud is not None))
+    for frame in playback.due_frames(recording.name, corruption.apply(events) if corruption else events):
+        view = playback.pipelines[0].view
         scene = view.scene
         future = lookahead.future(scene.track_id)[:, :steps]
         whole = ~np.isnan(future).any(axis=(1, 2))

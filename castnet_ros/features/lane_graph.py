@@ -42,7 +42,7 @@ class Routes:
     rows: Array  # (N, R) in the table
     here_m: Array  # (N, R) where the object is along each
     offset_m: Array  # (N, R) how far the object is to the left of each
-    lane: Array  # (N, R) the number of the lane that each starts in
+    point: Array  # (N, R) the graph's point that each starts at
 
     @property
     def valid(self) -> Array:
@@ -57,11 +57,11 @@ class Routes:
     def pick(self, which: Array) -> Routes:
         """The routes with the numbers (N, K)."""
         flat = which + self.rows.shape[1] * np.arange(len(which))[:, None]
-        return Routes(self.table, *(each.take(flat) for each in (self.rows, self.here_m, self.offset_m, self.lane)))
+        return Routes(self.table, *(each.take(flat) for each in (self.rows, self.here_m, self.offset_m, self.point)))
 
     def select(self, rows: Array) -> Routes:
         """The routes of some of the objects."""
-        return Routes(self.table, self.rows[rows], self.here_m[rows], self.offset_m[rows], self.lane[rows])
+        return Routes(self.table, self.rows[rows], self.here_m[rows], self.offset_m[rows], self.point[rows])
 
     def _along(self, values: Array, distances_m: Array) -> Array:
         place = (self.here_m[..., None] + distances_m) * (1 / _SPACING_M)
@@ -105,7 +105,11 @@ class LaneGraph:
         self._within = (np.arange(len(step)) - self._begin[self._lane]) % _PIECE
         self._piece = np.cumsum(self._within == 0) - 1
         self._tree = cKDTree(self._xy + step / 2)
-        self._successors = self._link(lanes)
+        self._successors, self._predecessor = self._link(lanes), dict[int, int]()
+        for rank in range(_BRANCHES):  # the lane that leads straightest into each
+            for number, following in enumerate(self._successors):
+                if rank < len(following):
+                    self._predecessor.setdefault(following[rank], number)
         self._table, self._lock = _Table(_TABLE_ROWS, int((self._within == 0).sum())), threading.Lock()
 
     def _link(self, lanes: list[Lane]) -> list[list[int]]:
@@ -192,6 +196,20 @@ class LaneGraph:
         aside = np.abs(cross(self._direction[points], xy[:, None] - self._xy[points]))
         return self._lane[points], self._direction[points], np.maximum(aside, distance - _SPACING_M / 2)
 
+    def lane_at(self, point: int) -> int:
+        """The number of the lane that a route's first point is on."""
+        return int(self._lane[point])
+
+    def behind(self, point: int, here: complex, distances_m: Array) -> Array:
+        """Complex places at distances back from a place beside a route's first point, and straight on past the map."""
+        points, lane = list(range(point - 1, self._begin[self._lane[point]] - 1, -1)), self.lane_at(point)
+        while len(points) < _ROUTE_POINTS and (lane := self._predecessor.get(lane, -1)) >= 0:
+            points += range(self._end[lane] - 1, self._begin[lane] - 1, -1)
+        way, line = as_complex(self._direction), as_complex(self._xy)[points[:_ROUTE_POINTS]]
+        line = np.append(here, line[(np.arange(len(line)) > 3) | (((line - here) * way[point].conj()).real < -0.5)])
+        line = np.append(line, line[-1] - 1e4 * way[[point, *points[:_ROUTE_POINTS]][-1]])
+        return np.interp(distances_m, np.append(0, np.cumsum(np.abs(np.diff(line)))), line)
+
     def _table_with(self, starts: Array) -> _Table:
         """A table that holds the routes from some points. A full one makes way for a new one."""
         with self._lock:
@@ -217,6 +235,4 @@ class LaneGraph:
         rows, start = rows.take(order), starts.take(order // _BRANCHES)
         offset = (as_complex(xy)[:, None] - as_complex(self._xy)[start]) * as_complex(self._direction)[start].conj()
         offset *= rows > 0
-        return Routes(
-            table, rows, self._within[start] * self._step_m[start] + offset.real, offset.imag, self._lane[start]
-        )
+        return Routes(table, rows, self._within[start] * self._step_m[start] + offset.real, offset.imag, start)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import cv2
 import numpy as np
 import shapely
@@ -34,21 +36,32 @@ def _simple(line: Array) -> Array:
     return shapely.get_coordinates(shapely.simplify(shapely.linestrings(line), _TOLERANCE_M, preserve_topology=False))
 
 
-def outlines(road_map: RoadMap, low: Array, high: Array) -> dict[str, list[Polygon]]:
-    """The shapes that reach into a box: the areas `drivable` and `crosswalks`, and the lines `lanes` and `dividers`."""
-
-    def near(line: Array) -> bool:
-        return bool((line.max(axis=0) >= low).all() and (line.min(axis=0) <= high).all())
-
-    lanes = [lane for lane in road_map.lanes if near(lane.centre)]
-    surfaces = [outline(shift_left(a.centre, a.width_m / 2), shift_left(a.centre, -a.width_m / 2)) for a in lanes]
+@lru_cache(maxsize=2)
+def _boxes(road_map: RoadMap) -> dict[str, tuple[list[Polygon], Array]]:
+    """Each kind's shapes, and their lower and upper corners (S, 2, 2)."""
     shapes = {
-        "drivable": road_map.drivable + surfaces,
+        "drivable": road_map.drivable,
         "crosswalks": road_map.crosswalks,
-        "lanes": [[lane.centre] for lane in lanes],
+        "lanes": [[lane.centre] for lane in road_map.lanes],
         "dividers": [[line] for line in road_map.road_dividers + road_map.lane_dividers],
     }
-    shapes = {kind: [list(map(_simple, shape)) for shape in found if near(shape[0])] for kind, found in shapes.items()}
+    return {
+        kind: (found, np.reshape([(shape[0].min(axis=0), shape[0].max(axis=0)) for shape in found], (-1, 2, 2)))
+        for kind, found in shapes.items()
+    }
+
+
+def outlines(road_map: RoadMap, low: Array, high: Array) -> dict[str, list[Polygon]]:
+    """The shapes that reach into a box: the areas `drivable` and `crosswalks`, and the lines `lanes` and `dividers`."""
+    near = {
+        k: np.flatnonzero(((b[:, 1] >= low) & (b[:, 0] <= high)).all(axis=1)) for k, (_, b) in _boxes(road_map).items()
+    }
+    shapes = {kind: [found[number] for number in near[kind]] for kind, (found, _) in _boxes(road_map).items()}
+    for lane in (road_map.lanes[number] for number in near["lanes"]):
+        shapes["drivable"].append(
+            outline(shift_left(lane.centre, lane.width_m / 2), shift_left(lane.centre, -lane.width_m / 2))
+        )
+    shapes = {kind: [list(map(_simple, shape)) for shape in found] for kind, found in shapes.items()}
     if (image := road_map.image) is not None:
         shapes["drivable"] += _traced(image, image.drivable, low, high)
         shapes["dividers"] += _traced(image, image.road_dividers, low, high) + _traced(

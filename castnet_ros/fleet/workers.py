@@ -32,7 +32,7 @@ def attempt(work: Callable[[Job], Result], job: Job) -> Result | CastnetError:
     try:
         return work(job)
     except CastnetError as error:
-        return CastnetError(str(error))
+        return type(error)(str(error))
     except (OSError, MemoryError) as error:
         return CastnetError(str(error) or "it needs more memory than there is")
 
@@ -81,10 +81,11 @@ class Workers:
 
     count: int | None = None
     ray: str | None = None
+    apart: bool = False  # never in this process
 
     def is_inline(self, jobs: int) -> bool:
         """Whether so many jobs would run in this very process."""
-        return not self.ray and min(self.count or cores(), jobs) <= 1
+        return not (self.ray or self.apart) and min(self.count or cores(), jobs) <= 1
 
     def each(
         self, work: Callable[[Job], Result], jobs: Sequence[Job], title: str

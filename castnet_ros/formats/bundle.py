@@ -82,9 +82,14 @@ def _write_arrays(arrays: dict[str, Array], path: Path) -> dict[str, Any]:
     return {"file": path.name, "sha256": hashlib.sha256(content).hexdigest()}
 
 
+def manifest_of(models: str | Path) -> Path:
+    """Where the manifest of `open`, `research` or a bundle's folder should be."""
+    return (resource("models", str(models)) if models in SHIPPED else Path(models)) / _MANIFEST
+
+
 def read_bundle(models: str | Path) -> Bundle:
     """Read `open`, `research` or a bundle's folder, and check every file in it."""
-    folder = resource("models", str(models)) if models in SHIPPED else Path(models)
+    folder = manifest_of(models).parent
     if not (folder / _MANIFEST).is_file():
         raise CastnetError(f"{folder}: has no {_MANIFEST}. Name a model bundle's folder, or {' or '.join(SHIPPED)}.")
     manifest = read_json(folder / _MANIFEST)

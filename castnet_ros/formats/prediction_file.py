@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,8 @@ SCHEMA = pa.schema(
     },
     metadata={"castnet_format_version": str(FORMAT_VERSION)},
 )
-_GROUP_ROWS = 50_000
+_GROUP_ROWS = 20_000
+_SUMMARY = "castnet_summary"
 
 
 def _rows(recording: str, prediction: Prediction) -> pa.RecordBatch:
@@ -43,19 +44,40 @@ def _rows(recording: str, prediction: Prediction) -> pa.RecordBatch:
     return pa.record_batch(columns, schema=SCHEMA)
 
 
-def write_predictions(predictions: Iterable[tuple[str, Prediction]], path: Path) -> int:
-    """Write predictions, each with its recording's name, as they come. Gives the number of rows."""
+def _write(batches: Iterable[pa.RecordBatch], path: Path, summary: Callable[[], str] | None = None) -> int:
     written, waiting, pending = 0, [], 0
     with (
         atomic(path) as scratch,
         pyarrow.parquet.ParquetWriter(scratch, SCHEMA, use_dictionary=["recording", "track_id"]) as file,
     ):
-        for recording, prediction in predictions:
-            waiting.append(_rows(recording, prediction))
-            pending += len(waiting[-1])
+        for batch in batches:
+            waiting.append(batch)
+            pending += len(batch)
             if pending >= _GROUP_ROWS:
                 file.write_table(pa.Table.from_batches(waiting))
                 written, waiting, pending = written + pending, [], 0
         if pending:
             file.write_table(pa.Table.from_batches(waiting))
+        if summary:
+            file.add_key_value_metadata({_SUMMARY: summary()})
     return written + pending
+
+
+def write_predictions(
+    predictions: Iterable[tuple[str, Prediction]], path: Path, summary: Callable[[], str] | None = None
+) -> int:
+    """Write predictions, each with its recording's name, as they come, and then a summary. Gives the number of rows."""
+    return _write((_rows(*each) for each in predictions), path, summary)
+
+
+def join_predictions(parts: Iterable[Path], path: Path) -> tuple[int, list[str]]:
+    """Write the rows of several files into one. Gives their number, and each part's summary."""
+    summaries = []
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        for part in parts:
+            with pyarrow.parquet.ParquetFile(part, pre_buffer=False) as file:
+                summaries.append(file.metadata.metadata[_SUMMARY.encode()].decode())
+                yield from (each.cast(SCHEMA) for each in file.iter_batches(_GROUP_ROWS // 4, use_threads=False))
+
+    return _write(batches(), path), summaries

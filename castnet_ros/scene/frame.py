@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from castnet_ros.scene.geometry import Array, norm
 
+EGO_ID = "ego"  # of an ego that comes from odometry or TF
 MAX_OBJECTS = 5000  # in a frame
 MAX_COORDINATE_M = 1e8
 MAX_SPEED_MPS = 200.0

@@ -36,7 +36,7 @@ class Optimiser:
         self._model, self._weight_decay, self._precision = model, weight_decay, precision
         groups: dict[torch.Size, list[Tensor]] = {}
         for layer in model.modules():
-            if isinstance(layer, nn.Linear | nn.Conv2d) and not isinstance(layer, Readout):
+            if isinstance(layer, nn.Linear | nn.Conv2d | nn.Conv3d) and not isinstance(layer, Readout):
                 groups.setdefault(layer.weight.shape, []).append(layer.weight)
         self._groups = list(groups.values())
         self._momenta = [torch.zeros_like(torch.stack(group)).flatten(2) for group in self._groups]

@@ -22,6 +22,7 @@ from castnet_ros.scene.grid import GridShape
 from castnet_ros.training.calibration import train_calibration
 from castnet_ros.training.camera import train_camera
 from castnet_ros.training.caspnet import train_caspnet
+from castnet_ros.training.decisions import train_decisions
 from castnet_ros.training.drives import Drives, Driving
 from castnet_ros.training.gate import train_gate
 from castnet_ros.training.mixture import Pool, files_under, shares_of
@@ -33,7 +34,7 @@ from castnet_ros.training.samples import SampleSet, Sampling
 from castnet_ros.training.scenes import SceneSampling
 from castnet_ros.training.split import Share, Split
 
-_ON_DRIVES = {"router": train_router, "calibration": train_calibration}
+_ON_DRIVES = {"router": train_router, "calibration": train_calibration, "dst_can": train_decisions}
 _OWN_TERMS = "Those of the data that it was trained on."
 
 

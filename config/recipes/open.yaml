@@ -92,3 +92,9 @@ parts:
       unseen: {share: 0.85, first: 30, corrupt: 0.3, clock_spread: 0.2}
       ngsim: {share: 0.15}
     schedule: {steps: 600, batch: 1024, learning_rate: 0.03}
+  dst_can:
+    config: {horizon_s: 3, channels: 24}
+    drives:
+      motorways: {share: 0.7}
+      ngsim: {share: 0.3, plays: 2}
+    schedule: {steps: 3000, batch: 256, learning_rate: 0.004, weight_decay: 0.05}

@@ -37,7 +37,7 @@ def test_routes_stay_right_when_their_table_fills_up():
     lanes = MapIndex(RoadMap([Lane("long", np.array([[0.0, 0], [1e5, 0]]))])).lanes
     places = np.column_stack([np.arange(10.0, 99_000, 20), np.zeros(4950)]).reshape(10, -1, 2)
     found = [lanes.routes(xy, np.zeros(len(xy))) for xy in places]
-    assert np.allclose([routes.xy(np.array([7.0]))[:, 0, 0] for routes in found], places + [7, 0])
+    assert np.allclose([routes.xy(np.array([7.0]))[:, 0, 0] for routes in found], places + np.array([7, 0]))
 
 
 @given(st.integers(0, 1000), st.sampled_from([0, -81_234.5, 99_999.0]))

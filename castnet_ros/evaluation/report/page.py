@@ -8,9 +8,9 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from castnet_ros.evaluation.evaluate import SUBJECT
 from castnet_ros.evaluation.report.plots import line_plot
 from castnet_ros.evaluation.report.verdict import label, verdict
+from castnet_ros.evaluation.tally import SUBJECT
 
 _HERE = Path(__file__).parent
 _GLOSSARY = (

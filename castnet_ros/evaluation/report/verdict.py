@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from castnet_ros.evaluation.evaluate import SUBJECT
+from castnet_ros.evaluation.tally import SUBJECT
 
 _CLEAR = 0.03  # a smaller share of difference counts as a tie
 _FEW_TARGETS = 200

@@ -12,12 +12,12 @@ from castnet_ros.formats.messages import autoware, ours, topics
 from castnet_ros.formats.messages.cdr import NANOSECONDS, Header, reading
 from castnet_ros.formats.messages.clouds import decode_cloud
 from castnet_ros.formats.messages.images import decode_image
-from castnet_ros.formats.messages.odometry import EGO_ID, EgoTrack
+from castnet_ros.formats.messages.odometry import EgoTrack
 from castnet_ros.formats.messages.topics import Message
 from castnet_ros.formats.messages.transforms import Transforms
 from castnet_ros.scene.camera import CameraImage
 from castnet_ros.scene.cloud import Cloud
-from castnet_ros.scene.frame import Frame
+from castnet_ros.scene.frame import EGO_ID, Frame
 from castnet_ros.scene.geometry import Array
 
 _SWEEP_PERIOD_S = 0.15  # clouds that come faster add nothing to a grid

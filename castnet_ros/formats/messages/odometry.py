@@ -9,10 +9,9 @@ import numpy as np
 from castnet_ros.formats.messages.cdr import NANOSECONDS, Header, Writer, reading
 from castnet_ros.formats.messages.poses import quaternion_of, yaw_of
 from castnet_ros.formats.messages.topics import ODOMETRY
-from castnet_ros.scene.frame import Frame, ObjectClass
+from castnet_ros.scene.frame import EGO_ID, Frame, ObjectClass
 from castnet_ros.scene.geometry import Array, rotate
 
-EGO_ID = "ego"
 _NUMBERS = 85  # pose and twist, each with its covariance
 _LINEAR, _YAW_RATE = slice(43, 45), 48
 _MAX_AGE_S = 0.5

@@ -10,6 +10,7 @@ from typing import Protocol
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.maps import map_beside, read_map
+from castnet_ros.formats.maps.projections import PROJECTOR_FILE
 from castnet_ros.formats.recordings import argoverse2, bag, commonroad, interaction, ngsim, track_table
 from castnet_ros.formats.recordings.recording import Recording
 from castnet_ros.formats.text import first_bytes
@@ -42,7 +43,11 @@ def _search(path: Path, visited: set[Path]) -> Iterator[Path]:
     visited.add(path.resolve())
     # An empty file beside a recording is only a fault if its name says that it is one.
     ignorable = path.is_file() and not path.stat().st_size and path.suffix.lower() in (".txt", ".xml")
-    if not ignorable and _format_of(path):
+    try:
+        is_source = not ignorable and _format_of(path) is not None
+    except CastnetError:  # it is meant as one, and reading it will say what is wrong
+        is_source = True
+    if is_source:
         yield path
     elif path.is_dir():
         for child in sorted(path.iterdir()):
@@ -54,7 +59,7 @@ def find_sources(inputs: Iterable[str | Path]) -> list[Path]:
     """The files and bags that hold recordings. Each input must give at least one."""
     sources: dict[Path, Path] = {}
     for path in map(Path, inputs):
-        if not path.is_dir():
+        if not path.exists():
             first_bytes(path, 1)
         found = list(_search(path, set()))
         if not found:
@@ -67,8 +72,8 @@ def find_sources(inputs: Iterable[str | Path]) -> list[Path]:
 def fingerprint(source: Path) -> list[tuple[str, int, int]]:
     """The names, sizes and times of a source's files and of the maps beside it, to tell whether it has changed."""
     files = sorted(source.iterdir()) if source.is_dir() else [source]
-    files += sorted(source.parent.glob("map.*"))
-    return [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    files += sorted([*source.parent.glob("map.*"), *source.parent.glob(PROJECTOR_FILE)])
+    return [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
 
 
 def read_source(source: Path, map_file: Path | None = None, topic: str | None = None) -> list[Recording]:
@@ -92,6 +97,11 @@ def read_recordings(
     names: set[str] = set()
     for source in find_sources(inputs):
         for recording in read_source(source, Path(map_file) if map_file else None, topic):
-            name = f"{source}:{recording.name}" if recording.name in names else recording.name
-            names.add(name)
-            yield replace(recording, name=name)
+            yield replace(recording, name=unique_name(recording, names))
+
+
+def unique_name(recording: Recording, taken: set[str]) -> str:
+    """A recording's name, with its path in front if it is among those taken. It joins them."""
+    name = f"{recording.source}:{recording.name}" if recording.name in taken else recording.name
+    taken.add(name)
+    return name

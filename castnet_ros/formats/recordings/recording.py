@@ -11,8 +11,10 @@ from castnet_ros.formats.messages.topics import Message
 from castnet_ros.scene.camera import CameraImage
 from castnet_ros.scene.cloud import Cloud
 from castnet_ros.scene.frame import Frame
+from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.road_map import RoadMap
 
+Paths = dict[str, tuple[Array, Array]]  # by track: paths (K, 12, 2), likeliest first, and their probabilities
 Event = Frame | RoadMap | CameraImage | Cloud
 
 
@@ -27,6 +29,7 @@ class Recording:
     projection: Projection | None = None  # of the tracks, where the format tells it
     messages: Callable[[], Iterator[Message]] | None = None  # a bag's own, for replaying them as they are
     with_clouds: Callable[[], Iterator[Event]] | None = None  # the stream with a bag's lidar and radar
+    predictions: Callable[[str | None], Iterator[tuple[float, Paths]]] | None = None  # a bag's own, by time, on a topic
 
     def events(self, clouds: bool = False) -> Iterator[Event]:
         """Frames, maps and camera images, in the order in which a vehicle would get them.

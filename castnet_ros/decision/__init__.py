@@ -1,0 +1,1 @@
+"""Manoeuvre decisions after DST-CAN: occupancy map, network and safety check."""
