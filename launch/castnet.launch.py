@@ -18,6 +18,8 @@ SETTINGS = {
     "profile": "physics, realtime or full",
     "expert": "one expert alone",
     "occupancy": "start the occupancy node too",
+    "decision": "start the decision node too",
+    "left_hand_traffic": "traffic keeps to the left",
     "modes": "paths for each object",
     "device": "auto, cpu, cuda or cuda:N",
     "map_file": "a map to use in place of the map topics",
@@ -25,6 +27,8 @@ SETTINGS = {
 TOPICS = {
     "objects_topic": "~/input/objects",
     "predictions_topic": "~/output/objects",
+    "vector_map_topic": "~/input/vector_map",
+    "traffic_signals_topic": "~/input/traffic_signals",
     "odometry_topic": "~/input/odometry",
     "lidar_topic": "~/input/lidar",
     "radar_topic": "~/input/radar",
@@ -36,7 +40,7 @@ OTHERS = {
     "namespace": ("", "for the node and the castnet/ topics"),
     "use_sim_time": ("false", "follow /clock"),
     "log_level": ("info", "debug, info, warn or error"),
-    "use_respawn": ("false", "start the node again if it ends"),
+    "use_respawn": ("true", "start a node again if it ends"),
     "rviz": ("false", "open RViz"),
 }
 
@@ -47,8 +51,8 @@ def _nodes(context: LaunchContext) -> list[Node]:
     changes: dict[str, Any] = {name: given[name] for name in SETTINGS if given[name]}
     if changes.get("modes", "").isdigit():
         changes["modes"] = int(changes["modes"])
-    if "occupancy" in changes:
-        changes["occupancy"] = changes["occupancy"].lower() in ("true", "1")
+    for name in changes.keys() & {"occupancy", "decision", "left_hand_traffic"}:
+        changes[name] = {"true": True, "1": True, "false": False, "0": False}.get(changes[name].lower(), changes[name])
     settings = Settings.load(given["params_file"], **changes)
     topics = {own: given[name] for name, own in TOPICS.items() if given[name]}
     if settings.interface == "castnet" and given["predictions_topic"]:
@@ -71,7 +75,7 @@ def _nodes(context: LaunchContext) -> list[Node]:
             on_exit=Shutdown() if name == "predictor" and not is_set["use_respawn"] else None,
             output="screen",
         )
-        for name in ["predictor", *["occupancy"] * settings.occupancy]
+        for name in ["predictor", *["occupancy"] * settings.occupancy, *["decision"] * settings.decision]
     ]
     if is_set["rviz"]:
         layout = ["-d", str(resource("config", "castnet.rviz"))]

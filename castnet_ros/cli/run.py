@@ -3,53 +3,77 @@
 from __future__ import annotations
 
 import argparse
+import importlib
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import time
+from contextlib import ExitStack
 from pathlib import Path
 
 from castnet_ros.cli.options import add_predictor, settings_of
-from castnet_ros.formats.messages.topics import OBJECTS, remappings
+from castnet_ros.formats.messages.topics import OBJECTS
+from castnet_ros.settings import NODES
+
+_NICENESS = {"occupancy": 10, "decision": 3}  # so that they never take the predictor's time
+_RESPAWN_S = 1.0
+_REFUSED = 1
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--interface", choices=list(OBJECTS), help="whose messages and topics (default castnet)")
     parser.add_argument("--map", type=Path, metavar="FILE", help="a map to use in place of the map topics")
-    parser.add_argument("--node", choices=["predictor", "occupancy"], help="run this node alone")
+    parser.add_argument("--node", choices=NODES, help="run this node alone")
     parser.add_argument("--parent", type=int, help=argparse.SUPPRESS)
     add_predictor(parser)
 
 
-@contextmanager
-def _beside(node: str, words: list[str]) -> Iterator[None]:
-    """Run another node in a process of its own, which ends with this one."""
-    command = [sys.executable, "-m", "castnet_ros", "run", "--node", node, "--parent", str(os.getpid()), *words[1:]]
-    with subprocess.Popen(command, start_new_session=True) as process:
-        try:
-            yield
-        finally:
-            process.terminate()
+class _Beside:
+    """Another node in a process of its own, which ends with this one and is started again if it dies."""
+
+    def __init__(self, node: str, words: list[str]) -> None:
+        self._command = [
+            sys.executable,
+            "-m",
+            "castnet_ros",
+            "run",
+            "--node",
+            node,
+            "--parent",
+            str(os.getpid()),
+            *words[1:],
+        ]
+        self._process, self._seen_at = subprocess.Popen(self._command, start_new_session=True), time.monotonic()
+
+    def keep_up(self) -> bool:
+        if self._process.poll() in (None, 0, _REFUSED):
+            self._seen_at = time.monotonic()
+        elif time.monotonic() - self._seen_at > _RESPAWN_S:
+            self._process = subprocess.Popen(self._command, start_new_session=True)
+        return True
+
+    def stop(self) -> None:
+        self._process.terminate()
+
+    def wait(self) -> None:
+        self._process.wait()
 
 
 def run(args: argparse.Namespace) -> None:
     from castnet_ros.nodes.ros import running, spin
-    from castnet_ros.settings import Settings
 
-    settings, name = (
-        Settings.load(**settings_of(args), interface=args.interface, map_file=args.map),
-        args.node or "predictor",
-    )
+    settings, name = settings_of(args, interface=args.interface, map_file=args.map), args.node or "predictor"
+    os.nice(_NICENESS.get(name, 0))
     with running(args.ros_args), ExitStack() as stack:
-        from castnet_ros.nodes.occupancy import OccupancyNode
-        from castnet_ros.nodes.predictor import PredictorNode
         from castnet_ros.nodes.worker import with_parameters
 
         settings = with_parameters(settings, name)
-        kind = OccupancyNode if name == "occupancy" else PredictorNode
-        node = kind(settings, remappings(settings.interface))
+        node = getattr(importlib.import_module(f"castnet_ros.nodes.{name}"), f"{name.title()}Node")(settings)
         stack.callback(node.destroy_node)
-        if args.node is None and settings.occupancy:
-            stack.enter_context(_beside("occupancy", args.words))
-        spin(node, lambda: args.parent in (None, os.getppid()))
+        others = [_Beside(other, args.words) for other in NODES[1:] if args.node is None and getattr(settings, other)]
+        for action in [*(other.wait for other in others), *(other.stop for other in others)]:
+            stack.callback(action)
+        spin(
+            node,
+            lambda: args.parent in (None, os.getppid()) and not node.is_finished and all(map(_Beside.keep_up, others)),
+        )

@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from castnet_ros.ensemble.lights import stop_at_lights
 from castnet_ros.experts.expert import View
 from castnet_ros.scene.frame import ObjectClass
-from castnet_ros.scene.geometry import Array, as_complex, as_vectors
+from castnet_ros.scene.geometry import as_complex, as_vectors
 from castnet_ros.scene.kinematics import headings_along
-from castnet_ros.scene.prediction import Prediction
+from castnet_ros.scene.prediction import Poses, Prediction
 from castnet_ros.scene.scene import MOVING_MPS, STEP_S
 
 _IN_LANE_M = 4.0  # a path that ends a lane beside a route still runs on as that route does
 _ALONG = 0.8  # the cosine of the angle within which it runs along it
-
-
-class Poses(NamedTuple):
-    """P poses, 0.5 s apart from now, for each of K paths of N objects."""
-
-    xy: Array  # (N, K, P, 2)
-    yaw: Array  # (N, K, P)
-    climb_m: Array | float = 0.0  # (N, K, P) above the object's present height
 
 
 def poses_of(prediction: Prediction, view: View, horizon_s: float) -> Poses:
@@ -34,7 +24,7 @@ def poses_of(prediction: Prediction, view: View, horizon_s: float) -> Poses:
     line[..., 0], line[..., 1 : known + 1] = as_complex(scene.xy)[:, None], as_complex(prediction.xy)
     steps = np.diff(line[..., : known + 1], axis=2)
     arc = np.cumsum(np.abs(steps.astype(np.complex64)), axis=2)
-    end, step, climb_m = line[..., known, None], steps[..., -1:], 0.0
+    end, step, climb_m = line[..., known, None], steps[..., -1:], None
     onward = step * ahead
     if view.routes.valid.any():
         apart_m = np.abs(as_complex(view.routes.xy(arc[:, None, :, -1])) - end[:, None, :, 0])  # (N, routes, K)

@@ -74,6 +74,12 @@ class Occupier:
         grid = grid_around(scene, self.network.shape if self.network else GridShape())
         return grid, environment(scene, index, grid, self.sweeps)
 
+    def occupancy(self, prediction: Prediction, grid: Grid, raster: Array) -> Occupancy:
+        """That of `self.source`."""
+        if self.network and self.source == "network":
+            return self.network.occupancy(prediction.scene, grid, raster)
+        return self.sources(prediction, grid, raster)[self.source]
+
     def sources(self, prediction: Prediction, grid: Grid, raster: Array) -> dict[str, Occupancy]:
         """The occupancy from each source that there is. `self.source` names the one to publish."""
         paths = draw_prediction(prediction, grid)

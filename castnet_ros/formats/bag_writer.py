@@ -22,9 +22,11 @@ _VERSION: Final = 8  # of the metadata: the newest whose QoS Humble reads too
 
 @cache
 def typestore() -> Typestore:
-    """ROS 2's common types, ours and Autoware's."""
+    """ROS 2's common types, ours and the stand-ins'."""
     store = get_typestore(Stores.ROS2_JAZZY)
-    folders = {"castnet_ros": resource("msg")} | {f.parent.name: f for f in resource("stand_ins").glob("autoware*/msg")}
+    folders = {"castnet_ros": resource("msg")} | {
+        f.parent.name: f for f in resource("stand_ins").glob("*/msg") if f.parent.name != "tf2_msgs"
+    }
     for package, folder in folders.items():
         for file in folder.glob("*.msg"):
             store.register(get_types_from_msg(file.read_text(encoding="utf-8"), f"{package}/msg/{file.stem}"))

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from statistics import median
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from castnet_ros.scene.road_map import RoadMap
+from castnet_ros.formats.messages import topics
 
 _SILENT_S = 2.0
 _REMEMBERED_S = 3.0
+_WINDOW = 100  # frames
+_WATCHED = {topics.ODOMETRY: "odometry", topics.LIGHTS: "traffic lights", **dict.fromkeys(topics.IMAGES, "camera")}
 
 
 def status(name: str, level: bytes, text: str, values: Mapping[str, object]) -> DiagnosticStatus:
@@ -23,45 +24,68 @@ def status(name: str, level: bytes, text: str, values: Mapping[str, object]) -> 
     return DiagnosticStatus(name=name, hardware_id="castnet", level=level, message=text, values=pairs)
 
 
-@dataclass
-class Health:
-    """Counts since the start, and the faults of the last few seconds."""
+def _rate_hz(times: list[float], now: float) -> str:
+    recent = [each for each in times if now - each < _REMEMBERED_S]
+    return f"{(len(recent) - 1) / max(recent[-1] - recent[0], now - recent[0] - 0.5, 1e-3) if recent else 0:.1f}"
 
-    topic: str
-    received: int = 0
-    answered: int = 0
-    left_out: int = 0
-    map_state: str = "none"
-    latencies_s: deque[float] = field(default_factory=lambda: deque(maxlen=50))
-    heard_at: float = -math.inf
-    _fault: tuple[float, bytes, str] = (-math.inf, DiagnosticStatus.OK, "")
+
+class Health:
+    """Counts since the start, and the rates and faults of the last few seconds."""
+
+    def __init__(self, topic: str) -> None:
+        self.topic, self.received, self.answered = topic, 0, 0
+        self.heard_at: dict[str, float] = {}  # by kind
+        self._came_at, self._answered_at, self._latencies_s = (deque[float](maxlen=_WINDOW) for _ in range(3))
+        self._faults: dict[str, tuple[float, bytes, str]] = {}
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether no frame has come lately."""
+        return time.monotonic() - (self._came_at[-1] if self._came_at else -math.inf) > _SILENT_S
 
     def report(self, level: bytes, text: str) -> None:
-        """Note a fault. A graver recent one stands."""
-        if time.monotonic() - self._fault[0] > _REMEMBERED_S or level >= self._fault[1]:
-            self._fault = time.monotonic(), level, text
+        """Note a fault. It replaces one that starts with the same words."""
+        now = time.monotonic()
+        kept = [(key, fault) for key, fault in self._faults.items() if now - fault[0] < _REMEMBERED_S]
+        self._faults = dict(kept[-8:]) | {"".join(filter(str.isalpha, text))[:24]: (now, level, text)}
+
+    def note_frame(self, came_at: float) -> None:
+        """Count a frame that came at a monotonic time."""
+        self.received += 1
+        self._came_at.append(came_at)
 
     def note_answer(self, came_at: float) -> None:
-        """Count the answer to a frame that came at a monotonic time."""
+        """Count the answer to one."""
         self.answered += 1
-        self.latencies_s.append(time.monotonic() - came_at)
+        self._answered_at.append(time.monotonic())
+        self._latencies_s.append(self._answered_at[-1] - came_at)
 
-    def note_map(self, road_map: RoadMap) -> None:
-        """Describe the map that is now in use."""
-        self.map_state = f"{len(road_map.lanes)} lanes" + (" and an image" if road_map.image else "")
-
-    def status(self, name: str, values: Mapping[str, object]) -> DiagnosticStatus:
-        """The counts and the recent fault, with a node's further values."""
-        now, (at, level, text), latencies_s = time.monotonic(), self._fault, list(self.latencies_s)
-        if now - at > _REMEMBERED_S:
-            silent = now - self.heard_at > _SILENT_S
-            level, text = (
-                (DiagnosticStatus.WARN, f"no objects on {self.topic}") if silent else (DiagnosticStatus.OK, "running")
-            )
+    def status(
+        self, name: str, values: Mapping[str, object], standing: Sequence[tuple[bytes, str]]
+    ) -> DiagnosticStatus:
+        """The counts and the faults, gravest first, with a node's further values and the faults that last."""
+        now, latencies_s = time.monotonic(), list(self._latencies_s)
+        heard_at = {
+            _WATCHED[kind]: at for kind, at in sorted(self.heard_at.items(), key=lambda e: e[1]) if kind in _WATCHED
+        }
+        stale = [what for what, at in heard_at.items() if now - at > _SILENT_S]
+        faults = [*standing, *((level, text) for at, level, text in self._faults.values() if now - at < _REMEMBERED_S)]
+        if self.is_silent or stale:
+            text = f"no objects on {self.topic}" if self.is_silent else f"the {' and the '.join(stale)} stopped coming"
+            faults.append((DiagnosticStatus.WARN, text))
+        faults = sorted(dict.fromkeys(faults), key=lambda fault: fault[0], reverse=True) or [
+            (DiagnosticStatus.OK, "running")
+        ]
+        median_ms, worst_ms = (
+            (f"{1000 * s:.1f}" for s in np.percentile(latencies_s, [50, 99])) if latencies_s else ("", "")
+        )
         counts = {
             "frames_received": self.received,
             "frames_answered": self.answered,
-            "median_latency_ms": f"{1000 * median(latencies_s):.1f}" if latencies_s else "",
-            "map": self.map_state,
+            "input_rate_hz": _rate_hz(list(self._came_at), now),
+            "output_rate_hz": _rate_hz(list(self._answered_at), now),
+            "median_latency_ms": median_ms,
+            "p99_latency_ms": worst_ms,
+            "stale_inputs": ", ".join(["objects"] * self.is_silent + stale),
         }
-        return status(name, level, text, {**counts, **values})
+        return status(name, faults[0][0], "; ".join(text for _, text in faults), {**counts, **values})

@@ -3,91 +3,166 @@
 from __future__ import annotations
 
 import time
-from dataclasses import asdict
+from dataclasses import replace
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
-from rclpy.qos import qos_profile_sensor_data
 
 from castnet_ros.ensemble.extension import poses_of
-from castnet_ros.ensemble.predictor import Predictor
+from castnet_ros.ensemble.forecaster import Forecaster
+from castnet_ros.ensemble.hindsight import SCORED_S
+from castnet_ros.ensemble.pipeline import Pipeline
+from castnet_ros.ensemble.triage import Triage
+from castnet_ros.errors import CastnetError
+from castnet_ros.experts.expert import View
+from castnet_ros.features.map_index import NO_MAP
 from castnet_ros.formats.messages import autoware, ours, topics
 from castnet_ros.formats.messages.inbox import Inbox, Received
-from castnet_ros.formats.messages.road_maps import decode_map
 from castnet_ros.formats.messages.topics import Message
+from castnet_ros.formats.messages.transforms import NoTransformError
 from castnet_ros.nodes.display import Display
 from castnet_ros.nodes.health import status
-from castnet_ros.nodes.ros import need_type
-from castnet_ros.nodes.worker import WorkerNode
-from castnet_ros.scene.frame import Frame
+from castnet_ros.nodes.tf2 import best_transforms
+from castnet_ros.nodes.worker import TF_INPUTS, WorkerNode
+from castnet_ros.scene.history import lone_scene
 from castnet_ros.scene.prediction import Context, Prediction
 from castnet_ros.settings import Settings
 
-_MAX_WAIT_S = 0.5  # a frame that has waited longer only feeds the history, if a newer one is there
+_TF_WAIT_S, _TF_TRIES = 0.01, 5
+_LEAST_SCORED, _LOSING = 50, 1.1
 
 
 class PredictorNode(WorkerNode):
-    """Answers each message of tracked objects with their predictions."""
+    """Answers the newest message of tracked objects with their predictions."""
 
-    def __init__(self, settings: Settings, remappings: list[tuple[str, str]]) -> None:
-        self._predictor, self._inbox, self._gate = Predictor(live=True, **asdict(settings)), Inbox(), Context()
-        self._predictor.predict(Frame.of(0, ["warm-up"], [0, 0]))
-        self._predictor.reset()
-        super().__init__("predictor", settings, remappings, (topics.OBJECTS[settings.interface], "~/input/objects"))
-        self._output = self.create_publisher(
-            need_type(topics.PREDICTIONS[settings.interface]), self.topic("~/output/objects"), 10
+    def __init__(self, settings: Settings) -> None:
+        self._pipeline = Pipeline(replace(settings, map_file=""), live=True)
+        self._pipeline.warm_up()
+        self._coasting = Forecaster(replace(settings, expert="constant_velocity"))
+        self._triage = Triage(self._pipeline.forecaster.levels, settings.deadline_s)
+        self._inbox = Inbox(settings.fixed_frame, settings.base_frame, best_transforms())
+        self._frame_id, self._context = "", Context()
+        self._counts = dict.fromkeys(["objects_left_out", "frames_late", "frames_degraded", "objects_degraded"], 0)
+        usual = topics.OBJECTS[settings.interface]
+        super().__init__(
+            "predictor", settings, ("~/input/objects", tuple(dict.fromkeys([usual, *topics.OBJECT_KINDS])))
         )
-        self._ours = self._output
-        if settings.interface != "castnet":
-            self._ours = self.create_publisher(
-                need_type(topics.OUR_PREDICTIONS), self.topic("~/output/predictions"), 10
-            )
-        self._gate_output = self.create_publisher(need_type(topics.CONTEXT), self.topic("~/output/context"), 10)
+        is_autoware = settings.interface == "autoware"
+        self._output = self.output(topics.PREDICTIONS[settings.interface], "~/output/objects", 1 if is_autoware else 10)
+        self._ours = self.output(topics.OUR_PREDICTIONS, "~/output/predictions", 10) if is_autoware else self._output
+        self._gate_output = self.output(topics.CONTEXT, "~/output/context", 10)
+        self._expert_output = self.output(topics.EXPERTS, "~/output/experts", 10)
         self._display = Display(self, self.topic, settings.marker_period_s)
-        inputs = {topics.ODOMETRY: "~/input/odometry"}
-        if self._predictor._uses_camera:
-            inputs |= {topics.IMAGE: "~/input/image", topics.COMPRESSED_IMAGE: "~/input/compressed_image"}
-        self.start([(kind, name, qos_profile_sensor_data) for kind, name in inputs.items()])
+        inputs = TF_INPUTS | {"~/input/odometry": (topics.ODOMETRY,), "~/input/traffic_signals": (topics.LIGHTS,)}
+        if self._pipeline.gate and self._pipeline.gate.has_camera:
+            inputs |= {"~/input/image": (topics.IMAGE,), "~/input/compressed_image": (topics.COMPRESSED_IMAGE,)}
+        self.start(inputs)
         self.get_logger().info(f"ready: {self.health.topic} -> {self._output.topic_name}")
 
-    def handle_message(self, came_at: float, message: Message) -> None:
-        if message.kind == topics.ODOMETRY:
-            self._inbox.ego.add(message.data)
-        elif message.kind in topics.MAPS:
-            self._predictor.set_map(road_map := decode_map(message.kind, message.data))
-            self.health.note_map(road_map)
-            self.get_logger().info(f"new map: {self.health.map_state}")
-        elif message.kind not in topics.IMAGES:
-            self._answer(came_at, self._inbox.objects(message))
-        elif image := self._inbox.image(message):
-            self._predictor.add_image(image)
+    def forget(self) -> None:
+        self._pipeline.reset()
 
-    def _answer(self, came_at: float, received: Received) -> None:
-        health = self.health
-        if time.monotonic() - came_at > _MAX_WAIT_S and self.is_behind:
-            self._predictor.observe(received.frame)
-            health.report(DiagnosticStatus.WARN, "frames come faster than they are predicted, so some are skipped")
-            return
-        prediction = self._predictor.predict(received.frame)
-        self._publish(received, prediction)
-        health.note_answer(came_at)
-        health.left_out, self._gate = health.left_out + prediction.left_out, prediction.context
-        if prediction.left_out:
-            health.report(DiagnosticStatus.WARN, "objects with NaN, absurd values or a repeated id are left out")
-        self._gate_output.publish(ours.encode_context(received.header, prediction.context))
-        self._display.show(received, prediction, self._predictor._index.road_map)
+    def handle_other(self, message: Message) -> None:
+        if message.kind in topics.STATES:
+            self._inbox.add_state(message)
+        elif self._pipeline.gate and (image := self._inbox.image(message)):
+            self._pipeline.gate.add_image(image)
 
-    def _publish(self, received: Received, prediction: Prediction) -> None:
-        if received.originals is not None:
-            poses = poses_of(prediction, self._predictor._index, self.settings.autoware_horizon_s)
-            self._output.publish(autoware.encode_predictions(received.header, received.originals, prediction, *poses))
-        if received.originals is None or self._ours.get_subscription_count():
+    def _read(self, message: Message, may_wait: bool) -> Received:
+        for _ in range(_TF_TRIES * may_wait):
+            try:
+                return self._inbox.objects(message)
+            except NoTransformError:  # it may be on its way
+                time.sleep(_TF_WAIT_S)
+                self.take_others()
+        return self._inbox.objects(message)
+
+    def handle_frame(self, came_at: float, message: Message, is_newest: bool) -> None:
+        started_at, received, pipeline, warn = (
+            time.monotonic(),
+            self._read(message, is_newest),
+            self._pipeline,
+            DiagnosticStatus.WARN,
+        )
+        if received.is_late:
+            self._counts["frames_late"] += 1
+            return self.health.report(warn, "a frame came after a newer one, and is dropped")
+        if received.header.frame_id != self._frame_id:
+            self._frame_id = received.header.frame_id
+            pipeline.reset()
+        pipeline.index, levels = self.maps.index, np.zeros(0, np.int64)
+        try:
+            pipeline.add(received.frame)
+            if not is_newest:
+                return self.health.report(warn, "frames come faster than they are predicted, so some are skipped")
+            view = pipeline.view
+            prediction = pipeline.predict(levels := self._triage.plan(view.scene))
+        except Exception as error:  # whatever it is, every object still gets a path
+            cause = str(error) if isinstance(error, CastnetError) else f"prediction failed: {error!r}."
+            self.health.report(DiagnosticStatus.ERROR, f"{cause} Constant velocity answers.")
+            pipeline.reset()
+            scene = lone_scene(received.frame)
+            prediction = self._coasting.forecast(view := View(scene, NO_MAP, np.arange(len(scene))))
+        self._publish(received, prediction, view)
+        self._triage.record(levels, time.monotonic() - started_at)
+        self.health.note_answer(came_at)
+        self._publish_extras(received, prediction)
+        self._note(prediction, int(np.count_nonzero(levels)))
+
+    def _publish(self, received: Received, prediction: Prediction, view: View) -> None:
+        if self._ours is self._output:
+            return self._output.publish(ours.encode_predictions(received.header, received.frame, prediction))
+        poses = poses_of(prediction, view, self.settings.autoware_horizon_s)
+        self._output.publish(
+            autoware.encode_answer(received.header, received.frame, received.originals, prediction, poses)
+        )
+
+    def _publish_extras(self, received: Received, prediction: Prediction) -> None:
+        if self._ours is not self._output and self._ours.get_subscription_count():
             self._ours.publish(ours.encode_predictions(received.header, received.frame, prediction))
+        if self._expert_output.get_subscription_count():
+            self._expert_output.publish(ours.encode_experts(received.header, prediction))
+        self._gate_output.publish(ours.encode_context(received.header, prediction.context))
+        self._display.show(received, prediction, self.maps.index.road_map)
+
+    def _note(self, prediction: Prediction, degraded: int) -> None:
+        counts, faults, self._context = self._counts, list(prediction.faults), prediction.context
+        counts["objects_left_out"] += prediction.left_out
+        counts["objects_degraded"], counts["frames_degraded"] = degraded, counts["frames_degraded"] + bool(degraded)
+        faults += ["objects with NaN, absurd values or a repeated id are left out"] * bool(prediction.left_out)
+        faults += [f"degraded: time is short, so {degraded} of {len(prediction.xy)} objects get fewer experts"] * bool(
+            degraded
+        )
+        for fault in faults:
+            self.health.report(DiagnosticStatus.WARN, fault)
+        if len(prediction.xy):
+            self.maps.places = prediction.scene.xy
+
+    def _accuracy(self, name: str) -> DiagnosticStatus:
+        count, coasting_m, own_m = self._pipeline.hindsight.score
+        if count < _LEAST_SCORED:
+            return status(name, DiagnosticStatus.OK, "too few predictions have been scored", {})
+        own_m, coasting_m = own_m / count, coasting_m / count
+        text = f"after {SCORED_S:g} s the likeliest path is off by {own_m:.2f} m, and constant velocity by {coasting_m:.2f} m"
+        is_losing, values = (
+            own_m > _LOSING * coasting_m + 0.1,
+            {"error_m": f"{own_m:.3f}", "constant_velocity_error_m": f"{coasting_m:.3f}"},
+        )
+        return status(
+            name, DiagnosticStatus.WARN if is_losing else DiagnosticStatus.OK, "losing: " * is_losing + text, values
+        )
 
     def statuses(self) -> list[DiagnosticStatus]:
-        name, gate = self.get_fully_qualified_name(), self._gate
+        name, gate, panel = self.get_fully_qualified_name(), self._context, self._pipeline.forecaster.panel
+        if panel.device_fault:
+            self.health.report(DiagnosticStatus.WARN, panel.device_fault)
+        camera = "in use" if gate.uses_camera else gate.reason.removeprefix("tracks and map: ")
         values = {"uses_camera": gate.uses_camera, "active": ", ".join(gate.active)}
         values |= {context: f"{score:.3f}" for context, score in gate.scores.items()}
         return [
-            self.health.status(f"{name}: prediction", {"objects_left_out": self.health.left_out}),
+            self.status(
+                "prediction", {**self._counts, "device": panel.device, "runtime": panel.runtime, "camera": camera}
+            ),
             status(f"{name}: gate", DiagnosticStatus.OK, gate.reason, values),
+            self._accuracy(f"{name}: accuracy"),
         ]

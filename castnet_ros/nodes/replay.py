@@ -29,11 +29,10 @@ class ReplayNode(Node):
             kind: self.create_publisher(found, topics.TOPICS[kind], reliable(kind, 50))
             for kind in (
                 *self.kinds,
-                *topics.MAPS,
-                topics.ODOMETRY,
+                *(kind for kind in topics.MAPS if kind != topics.AUTO_MAP),
+                *topics.STATES,
                 *topics.IMAGES,
                 *topics.SENSORS,
-                *topics.TRANSFORMS,
             )
             if (found := find_type(kind))
         }

@@ -1,26 +1,40 @@
-"""What our nodes share: settings as parameters, callbacks that only queue bytes, and one thread that works."""
+"""What our nodes share: the life cycle, settings as parameters, callbacks that only keep bytes, and one thread that works."""
 
 from __future__ import annotations
 
-import os
+import gc
+import math
+import sys
 import threading
 import time
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import asdict
-from functools import partial
-from queue import SimpleQueue
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
-from rcl_interfaces.msg import ParameterDescriptor
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
 from rclpy.clock import Clock, ClockType
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.node import Node
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.messages import topics
 from castnet_ros.formats.messages.topics import Message
 from castnet_ros.nodes.health import Health
-from castnet_ros.nodes.ros import find_type, need_type, reliable
-from castnet_ros.settings import Settings
+from castnet_ros.nodes.inputs import Input
+from castnet_ros.nodes.maps import Maps
+from castnet_ros.nodes.ros import need_type
+from castnet_ros.settings import CHOICES, RANGES, Settings, descriptions
+
+_MAP_INPUTS = {
+    "~/input/map": (topics.OUR_MAP, topics.GRID_MAP),
+    "~/input/vector_map": (topics.AUTOWARE_MAP, topics.AUTO_MAP),
+    "~/input/grid_map": (topics.GRID_MAP,),
+}
+TF_INPUTS = {"/tf_static": (topics.STATIC_TF,), "/tf": (topics.TF,)}
+_KEPT_FRAMES, _KEPT_STATES = 4, 400  # while the thread is busy. Of anything else, only the newest is kept
+_SWITCH_S = 0.001  # how long a thread waits for the interpreter before it asks for it
 
 
 def with_parameters(settings: Settings, name: str) -> Settings:
@@ -34,73 +48,166 @@ def with_parameters(settings: Settings, name: str) -> Settings:
     return Settings.load(**asdict(settings) | ours)
 
 
-class WorkerNode(Node):
-    """A node whose work is driven by the messages of one kind, its frames."""
+def _descriptor(name: str, value: object, description: str) -> ParameterDescriptor:
+    choices = ", ".join(CHOICES.get(name, ()))
+    descriptor = ParameterDescriptor(description=description, additional_constraints=choices, read_only=True)
+    low, high = RANGES.get(name, (0, math.inf))
+    if type(value) is int:
+        descriptor.integer_range = [IntegerRange(from_value=int(low), to_value=int(min(high, 2**63 - 1)), step=1)]
+    elif type(value) is float:
+        descriptor.floating_point_range = [FloatingPointRange(from_value=float(low), to_value=min(float(high), 1e308))]
+    return descriptor
 
-    niceness = 0  # how far its working thread gives way to others
 
-    def __init__(
-        self, name: str, settings: Settings, remappings: list[tuple[str, str]], frames: tuple[str, str]
-    ) -> None:
+class WorkerNode(LifecycleNode):
+    """A node whose work is driven by the messages of one topic, its frames. It activates itself."""
+
+    def __init__(self, name: str, settings: Settings, frames: tuple[str, Sequence[str]]) -> None:
+        need_type(frames[1][0])
+        self._idle, self._arrived, self.is_active, self.is_finished = (
+            threading.Event(),
+            threading.Condition(),
+            False,
+            False,
+        )
+        self._idle.set()
+        self.maps = Maps(settings.map_file, self._idle, self._complain)
         super().__init__(name)
+        described = descriptions()
         for key, value in asdict(settings).items():
-            self.declare_parameter(key, value, ParameterDescriptor(read_only=True), ignore_override=True)
+            self.declare_parameter(key, value, _descriptor(key, value, described[key]), ignore_override=True)
         # A remapping among the ROS arguments wins over the interface's own.
-        own = f"{self.get_fully_qualified_name()}/"
+        own, remappings = f"{self.get_fully_qualified_name()}/", topics.remappings(settings.interface)
         self._topics = {key: topic for key, topic in remappings if self.resolve_topic_name(key) == own + key[2:]}
-        self.settings, self._frames, self._taken = settings, frames, 0
-        self.health = Health(self.resolve_topic_name(self.topic(frames[1])))
-        self.health.map_state = "from a file" if settings.map_file else "none"
-        self._queue: SimpleQueue[tuple[float, Message] | None] = SimpleQueue()
+        self.settings, self._frames, self._inputs = settings, frames, list[Input]()
+        self.health = Health(self.resolve_topic_name(self.topic(frames[0])))
+        self._states, self._waiting = (
+            deque[Message](maxlen=_KEPT_STATES),
+            deque[tuple[float, Message]](maxlen=_KEPT_FRAMES),
+        )
+        self._latest, self._must_forget = dict[str, Message](), False
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        self._stopping, self._worker = False, threading.Thread(target=self._work, name=name, daemon=True)
+        self._worker = threading.Thread(target=self._work, name=name, daemon=True)
 
     def topic(self, name: str) -> str:
         """The topic that one of the node's own names stands for, or that the name starts with."""
         parent = next((key for key in self._topics if f"{name}/".startswith(f"{key}/")), None)
         return name if parent is None else self._topics[parent] + name[len(parent) :]
 
-    def start(self, inputs: list[tuple[str, str, Any]]) -> None:
-        """Subscribe to the maps, to each kind, name and QoS whose type is installed, and to the frames.
+    def output(self, kind: str, name: str, qos: Any = 1) -> Any:
+        """A publisher under one of the node's own names."""
+        return self.create_publisher(need_type(kind), self.topic(name), qos)
 
-        The frames come last, so that what was sent before them is queued before them.
+    def every(self, period_s: float, callback: Any) -> None:
+        """A timer that goes on while simulated time stands still."""
+        self.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    def start(self, inputs: dict[str, tuple[str, ...]]) -> None:
+        """Subscribe to some names with their kinds, to the maps and to the frames, and become active.
+
+        The frames come last, so that what was sent before them is taken before them.
         """
-        maps = [] if self.settings.map_file else zip(topics.MAPS, ("~/input/map", "~/input/vector_map"), strict=True)
-        need_type(self._frames[0])
-        for kind, name, qos in [*inputs, *((k, n, reliable(k, 1)) for k, n in maps), (*self._frames, 20)]:
-            if found := find_type(kind):
-                self.create_subscription(found, self.topic(name), partial(self._enqueue, kind), qos, raw=True)
-        self.create_timer(1.0, self._publish_health, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        names = {**inputs, **({} if self.settings.map_file else _MAP_INPUTS), self._frames[0]: self._frames[1]}
+        self._inputs = [Input(self, self.topic(name), kinds, self._receive) for name, kinds in names.items()]
+        self.every(1.0, self._publish_health)
+        self.every(0.25, self._refresh)
+        sys.setswitchinterval(_SWITCH_S)
+        gc.freeze()  # so that no collection walks through PyTorch's modules
         self._worker.start()
+        self.trigger_configure()
+        self.trigger_activate()
 
-    @property
-    def is_behind(self) -> bool:
-        """Whether a newer frame is waiting."""
-        return self._taken < self.health.received
+    def on_activate(self, state: Any) -> Any:
+        self.is_active = self._must_forget = True
+        return TransitionCallbackReturn.SUCCESS
 
-    def handle_message(self, came_at: float, message: Message) -> None:
-        """Called on the working thread, with the monotonic time at which the message came."""
+    def on_deactivate(self, state: Any) -> Any:
+        self.is_active = False
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_shutdown(self, state: Any) -> Any:
+        self.is_active, self.is_finished = False, True
+        return TransitionCallbackReturn.SUCCESS
+
+    def forget(self) -> None:
+        """Drop all that is known of earlier frames. Called on the working thread, as the next three are."""
         raise NotImplementedError
+
+    def handle_frame(self, came_at: float, message: Message, is_newest: bool) -> None:
+        """Work on a frame that came at a monotonic time. One that is not the newest may only feed the history."""
+        raise NotImplementedError
+
+    def handle_other(self, message: Message) -> None:
+        """Take any other message but a map."""
+        raise NotImplementedError
+
+    def take_others(self) -> None:
+        """Handle the other messages that have come."""
+        while self._states:
+            self._guarded(self.handle_other, self._states.popleft())
+        while self._latest:
+            self._guarded(self.handle_other, self._latest.popitem()[1])
 
     def statuses(self) -> list[DiagnosticStatus]:
         """What goes on /diagnostics each second."""
         raise NotImplementedError
 
-    def _enqueue(self, kind: str, data: bytes) -> None:
-        if kind == self._frames[0]:
-            self.health.received, self.health.heard_at = self.health.received + 1, time.monotonic()
-        self._queue.put((time.monotonic(), Message(kind, self.get_clock().now().nanoseconds, data)))
+    def status(self, title: str, values: dict[str, object]) -> DiagnosticStatus:
+        """The main entry, with a node's further values."""
+        standing = [(DiagnosticStatus.ERROR, text) for text in (self._inputs[-1].fault, self.maps.fault) if text]
+        standing += [(DiagnosticStatus.WARN, each.fault) for each in self._inputs[:-1] if each.fault]
+        standing += [(DiagnosticStatus.WARN, "the node is inactive")] * (not self.is_active)
+        values = {"input": self._inputs[-1].description, "map": self.maps.state} | values
+        return self.health.status(f"{self.get_fully_qualified_name()}: {title}", values, standing)
+
+    def _refresh(self) -> None:
+        for each in self._inputs if self._idle.is_set() or self.health.is_silent else ():
+            before = each.fault
+            each.refresh()
+            if each.fault not in ("", before):
+                self.get_logger().warning(each.fault)
+
+    def _receive(self, kind: str, data: bytes) -> None:
+        came_at, message = time.monotonic(), Message(kind, self.get_clock().now().nanoseconds, data)
+        self.health.heard_at[kind] = came_at
+        if kind in topics.MAPS:
+            return self.maps.offer(message)
+        with self._arrived:
+            if kind in topics.STATES:
+                self._states.append(message)
+            elif kind not in self._frames[1]:
+                self._latest[kind] = message
+            elif self.is_active:
+                self._idle.clear()
+                self.health.note_frame(came_at)
+                self._waiting.append((came_at, message))
+            self._arrived.notify()
+
+    def _complain(self, text: str) -> None:
+        self.health.report(DiagnosticStatus.ERROR, text)
+        self.get_logger().error(text, throttle_duration_sec=5)
+
+    def _guarded(self, handle: Any, *arguments: Any) -> None:
+        try:
+            handle(*arguments)
+        except Exception as error:  # one bad message must not silence the node
+            self._complain(str(error) if isinstance(error, CastnetError) else f"a message failed: {error!r}")
 
     def _work(self) -> None:
-        os.nice(self.niceness)  # on Linux, of this thread alone
-        while (item := self._queue.get()) is not None and not self._stopping:
-            self._taken += item[1].kind == self._frames[0]
-            try:
-                self.handle_message(*item)
-            except Exception as error:  # one bad message must not silence the node
-                text = str(error) if isinstance(error, CastnetError) else f"{item[1].kind} failed: {error!r}"
-                self.health.report(DiagnosticStatus.ERROR, text)
-                self.get_logger().error(text, throttle_duration_sec=5)
+        while True:
+            with self._arrived:
+                if not self._waiting:
+                    self._idle.set()
+                self._arrived.wait_for(lambda: self._waiting or self._states or self._latest or self.is_finished)
+                frame = self._waiting.popleft() if self._waiting else None
+            if self.is_finished:
+                return
+            if self._must_forget:
+                self._must_forget = False
+                self.forget()
+            self.take_others()
+            if frame:
+                self._guarded(self.handle_frame, *frame, not self._waiting)
 
     def _publish_health(self) -> None:
         message = DiagnosticArray(status=self.statuses())
@@ -108,8 +215,10 @@ class WorkerNode(Node):
         self._diagnostics.publish(message)
 
     def destroy_node(self) -> None:
-        """Stop the thread, then the node."""
-        self._stopping = True
-        self._queue.put(None)
+        """Stop the threads, then the node."""
+        with self._arrived:
+            self.is_finished = True
+            self._arrived.notify()
         self._worker.join()
+        self.maps.stop()
         super().destroy_node()

@@ -6,7 +6,7 @@ import numpy as np
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.scene.frame import MAX_OBJECTS, TYPICAL_SIZE_M, Frame, ObjectClass
-from castnet_ros.scene.geometry import Array, norm, wrap
+from castnet_ros.scene.geometry import Array, bearing, norm, wrap
 from castnet_ros.scene.kinematics import Headings, align_with_heading, fit_velocity
 from castnet_ros.scene.scene import PAST_S, Scene
 
@@ -199,3 +199,25 @@ def _blend(first: Array, second: Array, share: Array) -> Array:
     step = second - first
     step[..., _YAW] = wrap(step[..., _YAW])
     return first + share[..., None] * step
+
+
+def lone_scene(frame: Frame) -> Scene:
+    """The usable objects of a frame of any size, with no past. What is not reported is zero."""
+    rows = np.flatnonzero(frame.usable())
+    frame, shape = frame.select(rows), (len(rows), len(PAST_S))
+    velocity = np.nan_to_num(frame.velocity)
+    yaw = np.where(np.isnan(frame.yaw), bearing(velocity), frame.yaw)
+    return Scene(
+        frame.time_s,
+        frame.track_id,
+        frame.object_class,
+        np.where(frame.size > 0, frame.size, TYPICAL_SIZE_M[frame.object_class]),
+        frame.is_ego,
+        np.broadcast_to(frame.xy[:, None], (*shape, 2)),
+        np.broadcast_to(velocity[:, None], (*shape, 2)),
+        np.broadcast_to(yaw[:, None], shape),
+        np.broadcast_to(PAST_S == 0, shape),
+        ~np.isnan(frame.velocity.sum(axis=1)),
+        ~np.isnan(frame.yaw),
+        rows,
+    )

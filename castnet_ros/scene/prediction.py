@@ -44,6 +44,15 @@ class Modes:
         return Modes(self.xy[rows, which], self.probability[rows, which], self.covariance[rows, which])
 
 
+@dataclass(frozen=True, eq=False)
+class Poses:
+    """P poses, 0.5 s apart from now, for each of K paths of N objects."""
+
+    xy: Array  # (N, K, P, 2)
+    yaw: Array  # (N, K, P)
+    climb_m: Array | None = None  # (N, K, P) above the object's present height
+
+
 @dataclass(frozen=True)
 class Context:
     """The gate's view of the scene."""

@@ -13,7 +13,7 @@ from torch.nn import functional
 from castnet_ros.ensemble.calibration import CUES, STEP_TERMS, floored, log_size, probability_terms
 from castnet_ros.evaluation.metrics import REGION, REGION_SQUARED, squared_mahalanobis
 from castnet_ros.experts.networks.base import Batch
-from castnet_ros.experts.networks.catalogue import load_weights, weights_of
+from castnet_ros.experts.networks.catalogue import build, load_weights, weights_of
 from castnet_ros.formats.bundle import Bundle, Part
 from castnet_ros.scene.geometry import Array, norm, to_local
 from castnet_ros.scene.prediction import Modes
@@ -60,8 +60,10 @@ def answers(play: Play) -> Iterator[Samples]:
 class _Model(nn.Module):
     """The weights of `Calibration`, which change nothing at first."""
 
-    def __init__(self) -> None:
+    def __init__(self, coverage: float = REGION) -> None:
+        """`coverage` is the share of this data that the 90 % regions of all but standing objects are to hold."""
         super().__init__()
+        self._coverage = coverage
         self.odds, self.spread = nn.Parameter(torch.zeros(CUES, 2)), nn.Parameter(torch.zeros(CUES, 4))
         self.odds.data[0, 0] = 1
 
@@ -73,13 +75,14 @@ class _Model(nn.Module):
             entropy = functional.cross_entropy(logits, batch["closest"].long(), reduction="none")
             factors = cues @ self.spread
             over = batch["excess"] - factors[:, :3] @ cues.new_tensor(STEP_TERMS).T - factors[:, 3:] * batch["size"]
-            pinball = (torch.maximum(REGION * over, (REGION - 1) * over) * batch["known"]).mean(dim=1)
+            level = torch.where(cues[:, 1:2] > 0, REGION, self._coverage)
+            pinball = (torch.maximum(level * over, (level - 1) * over) * batch["known"]).mean(dim=1)
             return ((entropy * (1 - cues[:, 1]) + 3 * pinball) * whole).sum() / whole.sum()
 
 
 def train_calibration(name: str, plan: Plan, bundle: Bundle, drives: Drives, job: Job) -> Part:
     """Fit it for the default settings."""
-    start, model = bundle.parts.get(name), _Model()
+    start, model = bundle.parts.get(name), build(_Model, plan.config, f"the recipe's {name}")
     samples = drives.samples(answers, replace(bundle, parts={k: v for k, v in bundle.parts.items() if k != name}))
     if start:
         load_weights(model, start.weights, f"the bundle's {name}")
@@ -90,7 +93,7 @@ def train_calibration(name: str, plan: Plan, bundle: Bundle, drives: Drives, job
         total: Tensor = model(batch) + _PULL * (moved[0] + moved[1])
         return total
 
-    identity = job.identity(float(samples["excess"].sum()), start.weights if start else {})
+    identity = job.identity((plan.config, float(samples["excess"].sum())), start.weights if start else {})
     task = Task(name, model, lambda size, rng: as_batch(draw(size, rng)), loss, identity)
     cpu_s = fit(task, plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
-    return Part({}, weights_of(model), {"samples_seen": plan.schedule.samples, "cpu_s": round(cpu_s)})
+    return Part(plan.config, weights_of(model), {"samples_seen": plan.schedule.samples, "cpu_s": round(cpu_s)})

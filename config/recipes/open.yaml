@@ -88,6 +88,7 @@ parts:
       ngsim: {share: 0.15, corrupt: 0.3}
     schedule: {steps: 2500, batch: 512, learning_rate: 0.003, weight_decay: 0.1}
   calibration:
+    config: {coverage: 0.965}  # real traffic is harder than simulated
     drives:
       unseen: {share: 0.85, first: 30, corrupt: 0.3, clock_spread: 0.2}
       ngsim: {share: 0.15}

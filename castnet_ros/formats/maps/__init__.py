@@ -26,6 +26,17 @@ READERS: dict[str, Callable[[Path], RoadMap]] = {
 }
 
 
+MAX_MAP_BYTES = 1 << 30
+
+
+def refuse_large_map(size: int, source: object) -> None:
+    """Refuse a map of too many bytes before it is parsed."""
+    if size > MAX_MAP_BYTES:
+        raise CastnetError(
+            f"{source}: has {size >> 20:,} MB, and the limit for a map is {MAX_MAP_BYTES >> 20:,} MB. Cut it to the area that you drive in."
+        )
+
+
 @lru_cache(maxsize=1)
 def _read(path: Path, projection: Projection | None, _version: tuple[int, ...]) -> RoadMap:
     reader = READERS[path.suffix.lower()]
@@ -41,6 +52,7 @@ def read_map(path: str | Path, projection: Projection | None = None) -> RoadMap:
     first_bytes(path, 1)
     if path.suffix.lower() not in READERS:
         raise CastnetError(f"{path}: not a known kind of map. Name a file ending in {', '.join(READERS)}.")
+    refuse_large_map(path.stat().st_size, path)
     files = [file.stat() for file in (path, path.with_name(PROJECTOR_FILE)) if file.exists()]
     return _read(path, projection, tuple(n for file in files for n in (file.st_mtime_ns, file.st_ino, file.st_size)))
 

@@ -14,6 +14,7 @@ from castnet_ros.scene.frame import MAX_COORDINATE_M
 from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.road_map import DEFAULT_LANE_WIDTH_M, Lane, RoadMap, StopLine
 
+_LONGEST_M = 1e6
 _AREAS = {"drivable": "drivable", "crosswalk": "crosswalks"}
 _LINES = {"road_divider": "road_dividers", "lane_divider": "lane_dividers"}
 
@@ -25,6 +26,8 @@ def points(coordinates: Any) -> Array:
         raise ValueError("a line needs two or more points, each with x and y")
     if not (np.abs(array[:, :2]) < MAX_COORDINATE_M).all():
         raise ValueError("a coordinate is not a finite number of metres")
+    if np.abs(array[1:, :2] - array[:-1, :2]).sum() > _LONGEST_M:
+        raise ValueError(f"a line is longer than {_LONGEST_M / 1000:g} km")
     return array[:, :2]
 
 

@@ -5,112 +5,132 @@ from __future__ import annotations
 import hashlib
 import re
 import struct
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from castnet_ros.formats.messages.cdr import NANOSECONDS, Header, Reader, Writer, reading
+from castnet_ros.formats.messages import topics
+from castnet_ros.formats.messages.cdr import NANOSECONDS, STAMP, Header, Reader, Writer, reading
 from castnet_ros.formats.messages.poses import quaternion_of, yaw_of
-from castnet_ros.formats.messages.topics import AUTOWARE_OBJECTS
-from castnet_ros.scene.frame import Frame, ObjectClass
+from castnet_ros.scene.frame import TYPICAL_SIZE_M, Frame, ObjectClass
 from castnet_ros.scene.geometry import Array, rotate, wrap
-from castnet_ros.scene.prediction import Prediction
-from castnet_ros.scene.scene import STEP_S
+from castnet_ros.scene.prediction import Poses, Prediction
+from castnet_ros.scene.scene import FUTURE_S, STEP_S
 
 # Pose, twist and acceleration, each with its covariance, are 127 float64 in a row.
-_KINEMATICS = 127
+_KINEMATICS, _POSE_NUMBERS = 127, 43
 _POSITION, _ORIENTATION, _LINEAR, _ACCELERATION = slice(0, 3), slice(3, 7), slice(43, 45), slice(85, 87)
-_CLASSIFICATION = struct.Struct("<Bxxxf")
+_CLASSIFICATION, _COUNT = struct.Struct("<Bxxxf"), struct.Struct("<I")
 _ANIMAL, _CYLINDER, _POLYGON = 8, 1, 2
 _UNAVAILABLE, _AVAILABLE = 0, 2
 _HEIGHT_M = 1.6
-
-
-class _Parts(NamedTuple):
-    """An object's fields, as they were on the wire."""
-
-    identity: bytes  # the UUID
-    existence: bytes
-    classes: tuple[tuple[int, float], ...]  # label and probability
-    kinematics: bytes
-    availability: int
-    shape: bytes
-    footprint: bytes
-    dimensions: bytes
+_PADDING = (b"", b"\0" * 4)
 
 
 @dataclass(frozen=True)
 class Originals:
     """What predictions hand on unchanged, for each object of a message."""
 
-    parts: list[_Parts]
+    heads: list[bytes]  # id, existence and classes, as on the wire
     kinematics: Array  # (N, 127)
+    shapes: bytes  # the kind of each
+    footprints: list[bytes]
+    dimensions: Array  # (N, 3)
+
+    def at(self, frame: Frame, turn: float) -> Originals:
+        """With the places of the same objects in another frame of reference, which is turned against theirs."""
+        kinematics = self.kinematics.copy()
+        kinematics[:, _POSITION] = np.column_stack([frame.xy, frame.z])
+        kinematics[:, _ORIENTATION] = quaternion_of(yaw_of(kinematics[:, _ORIENTATION]) + turn)
+        return replace(self, kinematics=kinematics)
 
 
-def _parts(message: Reader) -> _Parts:
-    return _Parts(
-        identity=message.take(16),
-        existence=message.take(4, 4),
-        classes=tuple(_CLASSIFICATION.iter_unpack(message.take(_CLASSIFICATION.size * message.count()))),
-        kinematics=message.take(8 * _KINEMATICS, 8),
-        availability=message.take(2)[0],
-        shape=message.take(1),
-        footprint=message.take(12 * message.count()),
-        dimensions=message.take(24, 8),
+def _label(head: bytes) -> int:
+    label = (
+        head[24] if len(head) == 32 else max(_CLASSIFICATION.iter_unpack(head[24:]), key=lambda c: c[1], default=[0])[0]
     )
+    return ObjectClass.PEDESTRIAN if label == _ANIMAL else int(label)
 
 
-def _label(classes: tuple[tuple[int, float], ...]) -> int:
-    label = max(classes, key=lambda entry: entry[1], default=(0, 0.0))[0]
-    return ObjectClass.PEDESTRIAN if label == _ANIMAL else label
+def _paths(message: Reader) -> list[tuple[float, Array]]:
+    """One object's paths at `FUTURE_S`, with their confidences. One that ends early goes on at its last velocity."""
+    found = []
+    for _ in range(message.count()):
+        xy = np.frombuffer(message.take(56 * message.count(), 8), "<f8").reshape(-1, 7)[:, :2]
+        (seconds, nanoseconds), (confidence,) = message.unpack(STAMP, 4), struct.unpack("<f", message.take(4))
+        if len(xy) and np.isfinite(xy).all() and np.isfinite(confidence):
+            place = FUTURE_S / max(seconds + nanoseconds / NANOSECONDS, 1e-3)
+            before = np.clip(place.astype(np.int64), 0, max(len(xy) - 2, 0))
+            step = xy[np.minimum(before + 1, len(xy) - 1)] - xy[before]
+            found.append((max(confidence, 1e-6), xy[before] + step * (place - before)[:, None]))
+    return found
 
 
-def decode_objects(data: bytes) -> tuple[Header, Frame, Originals]:
-    """A `TrackedObjects` message. The frame's time is left at 0, and an object with NaN in it has NaN as its place."""
-    with reading(data, AUTOWARE_OBJECTS) as message:
+def _decode(data: bytes, kind: str) -> tuple[Header, Frame, Originals, list[list[tuple[float, Array]]]]:
+    heads, numbers, flags, footprints, dimensions, paths = [], [], [], [], [], []
+    with reading(data, kind) as message:
         header = message.header()
-        parts = [_parts(message) for _ in range(message.count())]
+        for _ in range(message.objects()):
+            head = message.take(24, 4)
+            heads.append(head + message.take(_CLASSIFICATION.size * _COUNT.unpack_from(head, 20)[0]))
+            if kind == topics.AUTOWARE_OBJECTS:
+                numbers.append(message.take(8 * _KINEMATICS, 8))
+                flags.append(message.take(3))
+            elif kind == topics.AUTO_OBJECTS:
+                pose, availability = message.take(8 * _POSE_NUMBERS, 8), message.take(1)
+                numbers.append(pose + message.take(8 * (_KINEMATICS - _POSE_NUMBERS), 8))
+                flags.append(availability + message.take(2))
+            else:
+                numbers.append(message.take(8 * _KINEMATICS, 8))
+                paths.append(_paths(message))
+                flags.append(bytes([_AVAILABLE, 0]) + message.take(1))
+            footprints.append(message.take(12 * message.count()))
+            dimensions.append(message.take(24, 8))
         message.finish()
-    kinematics = np.frombuffer(b"".join(each.kinematics for each in parts), "<f8").reshape(-1, _KINEMATICS)
-    size = np.frombuffer(b"".join(each.dimensions for each in parts), "<f8").reshape(-1, 3)[:, :2].copy()
-    for row, each in enumerate(parts):
-        if each.shape[0] == _CYLINDER:
-            size[row, 1] = size[row, 0]
-        elif each.shape[0] == _POLYGON:
-            size[row] = (
-                np.ptp(np.frombuffer(each.footprint, "<f4").reshape(-1, 3)[:, :2], axis=0) if each.footprint else 0
-            )
-    whole = np.isfinite(np.column_stack([kinematics[:, :7], kinematics[:, _LINEAR], size])).all(axis=1)
+    kinematics = np.frombuffer(b"".join(numbers), "<f8").reshape(-1, _KINEMATICS)
+    availability, _, shapes = np.frombuffer(b"".join(flags), np.uint8).reshape(-1, 3).T
+    originals = Originals(
+        heads, kinematics, shapes.tobytes(), footprints, np.frombuffer(b"".join(dimensions), "<f8").reshape(-1, 3)
+    )
+    size = originals.dimensions[:, :2].copy()
+    size[shapes == _CYLINDER, 1] = size[shapes == _CYLINDER, 0]
     with np.errstate(invalid="ignore", over="ignore"):
+        for row in np.flatnonzero(shapes == _POLYGON):
+            size[row] = np.ptp(np.frombuffer(footprints[row] or bytes(12), "<f4").reshape(-1, 3)[:, :2], axis=0)
         yaw = yaw_of(kinematics[:, _ORIENTATION])
         velocity = rotate(kinematics[:, _LINEAR], yaw)  # the twist is in the object's own frame
+        whole = np.isfinite(np.column_stack([kinematics[:, :7], velocity, size]).sum(axis=1))
     frame = Frame.of(
         0,
-        [each.identity.hex() for each in parts],
+        [head[:16].hex() for head in heads],
         np.where(whole[:, None], kinematics[:, :2], np.nan),
-        yaw=np.where([each.availability != _UNAVAILABLE for each in parts], yaw, np.nan),
+        yaw=np.where(availability != _UNAVAILABLE, yaw, np.nan),
         velocity=velocity,
         size=size,
-        object_class=[_label(each.classes) for each in parts],
+        object_class=list(map(_label, heads)),
         z=kinematics[:, 2],
     )
-    return header, frame, Originals(parts, kinematics)
+    return header, frame, originals, paths
 
 
-def _start(message: Writer, parts: _Parts, kinematics: Array) -> None:
-    message.put(parts.identity)
-    message.put(parts.existence, 4)
-    message.count(len(parts.classes))
-    message.put(b"".join(_CLASSIFICATION.pack(*entry) for entry in parts.classes))
-    message.put(kinematics.tobytes(), 8)
+def decode_objects(data: bytes, kind: str = topics.AUTOWARE_OBJECTS) -> tuple[Header, Frame, Originals]:
+    """`TrackedObjects` of either generation, or where `PredictedObjects` start from.
+
+    The frame's time is left at 0, and an object with NaN in it has NaN as its place.
+    """
+    return _decode(data, kind)[:3]
 
 
-def _end(message: Writer, parts: _Parts, footprint: bytes) -> None:
-    message.put(parts.shape)
-    message.count(len(footprint) // 12)
-    message.put(footprint)
-    message.put(parts.dimensions, 8)
+def decode_paths(data: bytes) -> tuple[Header, dict[str, tuple[Array, Array]]]:
+    """The paths (K, 12, 2) of `PredictedObjects` by id, likeliest first, and their probabilities."""
+    header, frame, _, paths = _decode(data, topics.AUTOWARE_PREDICTIONS)
+    ranked = {
+        name: sorted(own, key=lambda path: -path[0]) for name, own in zip(frame.track_id, paths, strict=True) if own
+    }
+    odds = {name: np.array([confidence for confidence, _ in own]) for name, own in ranked.items()}
+    return header, {
+        name: (np.stack([xy for _, xy in own]), odds[name] / odds[name].sum()) for name, own in ranked.items()
+    }
 
 
 def uuid_of(track_id: str) -> bytes:
@@ -120,23 +140,34 @@ def uuid_of(track_id: str) -> bytes:
     return hashlib.sha256(track_id.encode(errors="backslashreplace")).digest()[:16]
 
 
-def encode_objects(header: Header, frame: Frame) -> bytes:
-    """A `TrackedObjects` message. The type cannot say that a velocity is missing, so give every one."""
+def originals_of(frame: Frame) -> Originals:
+    """A frame's objects as boxes that surely exist. A velocity that is missing becomes zero."""
     yaw, kinematics = np.nan_to_num(frame.yaw), np.zeros((len(frame), _KINEMATICS), "<f8")
     kinematics[:, _POSITION], kinematics[:, _ORIENTATION] = np.column_stack([frame.xy, frame.z]), quaternion_of(yaw)
-    kinematics[:, _LINEAR] = rotate(frame.velocity, -yaw)
-    message = Writer()
+    kinematics[:, _LINEAR] = rotate(np.nan_to_num(frame.velocity), -yaw)
+    kinds = zip(frame.track_id, frame.object_class.tolist(), strict=True)
+    heads = [uuid_of(name) + struct.pack("<fI", 1, 1) + _CLASSIFICATION.pack(kind, 1) for name, kind in kinds]
+    size = np.where(frame.size > 0, frame.size, TYPICAL_SIZE_M[frame.object_class])
+    return Originals(
+        heads,
+        kinematics,
+        bytes(len(frame)),
+        [b""] * len(frame),
+        np.column_stack([size, np.full(len(frame), _HEIGHT_M)]),
+    )
+
+
+def encode_objects(header: Header, frame: Frame) -> bytes:
+    """A `TrackedObjects` message. The type cannot say that a velocity is missing, so give every one."""
+    originals, message = originals_of(frame), Writer()
     message.header(header)
     message.count(len(frame))
-    for row, name in enumerate(frame.track_id):
-        classes, dimensions = (
-            ((int(frame.object_class[row]), 1.0),),
-            struct.pack("<3d", *frame.size[row], _HEIGHT_M),
-        )
-        parts = _Parts(uuid_of(name), struct.pack("<f", 1), classes, b"", 0, b"\0", b"", dimensions)
-        _start(message, parts, kinematics[row])
-        message.put(bytes([_UNAVAILABLE if np.isnan(frame.yaw[row]) else _AVAILABLE, False]))
-        _end(message, parts, b"")
+    for row, head in enumerate(originals.heads):
+        message.put(head, 4)
+        message.put(originals.kinematics[row].tobytes(), 8)
+        message.put(bytes([_UNAVAILABLE if np.isnan(frame.yaw[row]) else _AVAILABLE, False, 0]))
+        message.count(0)
+        message.put(originals.dimensions[row].tobytes(), 8)
     return message.finish()
 
 
@@ -146,43 +177,62 @@ def _turned(footprint: bytes, angle: float) -> bytes:
     return points.tobytes()
 
 
-def encode_predictions(header: Header, originals: Originals, prediction: Prediction, xy: Array, yaw: Array) -> bytes:
-    """The `PredictedObjects` message for paths (N, K, P, 2) with headings (N, K, P) that start at the present.
+def encode_predictions(
+    header: Header, originals: Originals, rows: Array, prediction: Prediction, poses: Poses
+) -> bytes:
+    """`PredictedObjects` of a prediction's objects that have `rows` (N,) in the originals. A row of −1 is left out.
 
-    Objects that the tracked message did not hold, as the ego, are left out. Where a heading was
-    put right, the pose turns with it, and the twist and the footprint keep their place in the world.
+    Where a heading was put right, the pose turns with it, and the twist and the footprint keep their place in the world.
     """
-    own = np.flatnonzero(prediction.scene.rows < len(originals.parts))
-    rows, heading = prediction.scene.rows[own], prediction.scene.yaw[own]
+    own = np.flatnonzero(rows >= 0)
+    rows, heading = rows[own], prediction.scene.yaw[own]
     kinematics = originals.kinematics[rows]
     turn = wrap(yaw_of(kinematics[:, _ORIENTATION]) - heading)
-    length = np.linalg.norm(kinematics[:, _ORIENTATION], axis=1)
-    changed = (np.abs(turn) > 1e-6) | (np.abs(length - 1) > 1e-3)
-    kinematics[changed, _ORIENTATION] = quaternion_of(heading[changed])
-    for vector in (_LINEAR, _ACCELERATION):
-        kinematics[changed, vector] = rotate(kinematics[changed, vector], turn[changed])
+    changed = (np.abs(turn) > 1e-6) | (np.abs(np.square(kinematics[:, _ORIENTATION]).sum(axis=1) - 1) > 2e-3)
+    if changed.any():
+        kinematics[changed, _ORIENTATION] = quaternion_of(heading[changed])
+        for vector in (_LINEAR, _ACCELERATION):
+            kinematics[changed, vector] = rotate(kinematics[changed, vector], turn[changed])
 
     # A path's count of poses comes before its padding, so each record ends with the next one's count.
-    modes, steps = xy.shape[1:3]
-    layout = np.dtype([("poses", "<f8", (steps, 7)), ("step", "<i4", 2), ("confidence", "<f4"), ("next", "<u4")])
-    paths = np.zeros((len(own), modes), layout)
-    poses = paths["poses"]
-    poses[..., :2], poses[..., 2] = xy[own], kinematics[:, 2, None, None]
-    poses[..., 3:] = quaternion_of(yaw[own])
-    poses[:, :, 0, 3:] = kinematics[:, None, _ORIENTATION]
+    modes, steps = poses.xy.shape[1:3]
+    path = np.dtype([("poses", "<f8", (steps, 7)), ("step", "<i4", 2), ("confidence", "<f4"), ("next", "<u4")])
+    bodies = np.zeros(len(own), [("kinematics", "<f8", _KINEMATICS), ("counts", "<u4", 2), ("paths", path, (modes,))])
+    bodies["kinematics"], bodies["counts"], paths = kinematics, (modes, steps), bodies["paths"]
+    numbers, half = paths["poses"], poses.yaw[own].astype(np.float32) / 2
+    numbers[..., 0], numbers[..., 1] = poses.xy[own, ..., 0], poses.xy[own, ..., 1]
+    numbers[..., 2] = kinematics[:, 2, None, None] + (0 if poses.climb_m is None else poses.climb_m[own])
+    numbers[..., 5], numbers[..., 6] = np.sin(half), np.cos(half)
+    numbers[:, :, 0, 3:] = kinematics[:, None, _ORIENTATION]
     paths["step"] = divmod(round(STEP_S * NANOSECONDS), NANOSECONDS)
     paths["confidence"], paths["next"] = prediction.probability[own], steps
+    paths["next"][:, -1] = np.frombuffer(originals.shapes, np.uint8)[rows]  # after the last one, the shape's kind
 
     message = Writer()
     message.header(header)
     message.count(len(own))
-    for number, parts in enumerate(originals.parts[row] for row in rows):
-        _start(message, parts, kinematics[number])
-        message.put(struct.pack("<2I", modes, steps))
-        message.put(paths[number].tobytes()[:-4], 8)
-        _end(
-            message,
-            parts,
-            _turned(parts.footprint, turn[number]) if changed[number] and parts.footprint else parts.footprint,
+    pieces: list[bytes | memoryview] = [start := message.finish()]
+    body, size, is_odd = memoryview(bodies.view(np.uint8)), bodies.itemsize, len(start) % 8 == 0
+    dimensions = originals.dimensions[rows].tobytes()
+    for number, row in enumerate(rows.tolist()):  # heads and bodies are multiples of 8 bytes
+        footprint = originals.footprints[row]
+        footprint = _turned(footprint, turn[number]) if footprint and changed[number] else footprint
+        pieces += originals.heads[row], _PADDING[is_odd and not number], body[number * size : (number + 1) * size]
+        pieces += _COUNT.pack(len(footprint) // 12), footprint, _PADDING[len(footprint) % 8 == 0]
+        pieces.append(dimensions[24 * number : 24 * (number + 1)])
+    return b"".join(pieces)
+
+
+def encode_answer(
+    header: Header, frame: Frame, originals: Originals | None, prediction: Prediction, poses: Poses
+) -> bytes:
+    """The `PredictedObjects` that answer a frame from any type of message. The ego is not among them."""
+    scene = prediction.scene
+    if originals is None:
+        originals = originals_of(
+            replace(frame.select(scene.rows), yaw=scene.yaw, velocity=scene.velocity, size=scene.size)
         )
-    return message.finish()
+        return encode_predictions(
+            header, originals, np.where(scene.is_ego, -1, np.arange(len(scene))), prediction, poses
+        )
+    return encode_predictions(header, originals, np.where(scene.is_ego, -1, scene.rows), prediction, poses)

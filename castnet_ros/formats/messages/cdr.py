@@ -11,6 +11,7 @@ from castnet_ros.errors import CastnetError
 
 _PREFIX = b"\x00\x01\x00\x00"  # plain CDR, little-endian; alignment counts from its end
 _COUNT, STAMP = struct.Struct("<I"), struct.Struct("<iI")
+MAX_MESSAGE_OBJECTS = 20_000
 NANOSECONDS = 1_000_000_000
 
 
@@ -27,15 +28,15 @@ class Reader:
     def __init__(self, data: bytes) -> None:
         if data[:2] != _PREFIX[:2]:
             raise ValueError("it is not little-endian CDR")
-        self._data, self._at = data, len(_PREFIX)
+        self._data, self._size, self._at = data, len(data), len(_PREFIX)
 
     def take(self, size: int, alignment: int = 1) -> bytes:
         """The next bytes. An empty sequence is not aligned."""
-        start = self._at + (-(self._at - len(_PREFIX)) % alignment if size else 0)
-        self._at = start + size
-        if self._at > len(self._data):
+        start = self._at + (4 - self._at) % alignment if size else self._at
+        self._at = end = start + size
+        if end > self._size:
             raise ValueError("it ends too early")
-        return self._data[start : self._at]
+        return self._data[start:end]
 
     def unpack(self, layout: struct.Struct, alignment: int) -> tuple[Any, ...]:
         """The next fields, which must need no padding between them."""
@@ -44,6 +45,15 @@ class Reader:
     def count(self) -> int:
         """A sequence's length."""
         return int.from_bytes(self.take(4, 4), "little")
+
+    def objects(self) -> int:
+        """The length of a sequence of objects, within the limit."""
+        count = self.count()
+        if MAX_MESSAGE_OBJECTS < count < self._size / 50:
+            raise CastnetError(
+                f"a message has {count:,} objects, and the limit is {MAX_MESSAGE_OBJECTS:,}. Filter them first."
+            )
+        return count
 
     def text(self) -> str:
         """A string."""
@@ -54,9 +64,9 @@ class Reader:
         seconds, nanoseconds = self.unpack(STAMP, 4)
         return Header(seconds * NANOSECONDS + nanoseconds, self.text())
 
-    def finish(self) -> None:
+    def finish(self, padding: int = 7) -> None:
         """Check that only padding is left, or this was another version of the type."""
-        if len(self._data) - self._at >= 8:
+        if len(self._data) - self._at > padding:
             raise ValueError("it holds more than this version of the type does")
 
 
@@ -96,7 +106,7 @@ def reading(data: bytes, kind: str) -> Iterator[Reader]:
     """A reader whose faults become a refusal that names the type."""
     try:
         yield Reader(bytes(data))
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise CastnetError(
             f"a message is not a valid {kind}: {error}. Check its sender's version of the type."
         ) from error

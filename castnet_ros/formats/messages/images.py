@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 
 import cv2
@@ -12,6 +13,7 @@ from castnet_ros.formats.messages.cdr import Reader, reading
 from castnet_ros.formats.messages.topics import COMPRESSED_IMAGE
 from castnet_ros.scene.geometry import Array
 
+MAX_PIXELS = 50_000_000
 _SIZE = struct.Struct("<2I")
 # Channels and OpenCV's conversion. OpenCV names a Bayer pattern by its second row, and ROS by its first.
 _LAYOUTS: dict[str, tuple[int, int | None]] = {
@@ -31,6 +33,23 @@ _ENCODINGS |= dict.fromkeys(["yuv422", "uyvy"], (2, cv2.COLOR_YUV2RGB_UYVY, 1))
 _ENCODINGS |= dict.fromkeys(["yuv422_yuy2", "yuyv"], (2, cv2.COLOR_YUV2RGB_YUY2, 1))
 
 
+def _refuse_large(pixels: int) -> None:
+    if pixels > MAX_PIXELS:
+        raise CastnetError(f"a camera picture has {pixels:,} pixels, and the limit is {MAX_PIXELS:,}. Scale it down.")
+
+
+def _declared_pixels(content: bytes) -> int:
+    """What the header of a PNG or a JPEG says, as a few bytes can unpack into gigabytes."""
+    if content.startswith(b"\x89PNG") and len(content) >= 24:
+        return math.prod(struct.unpack_from(">2I", content, 16))
+    at = 2 if content.startswith(b"\xff\xd8") else len(content)
+    while at + 9 <= len(content) and content[at] == 0xFF:
+        if content[at + 1] in (0xC0, 0xC1, 0xC2):
+            return math.prod(struct.unpack_from(">2H", content, at + 5))
+        at += 2 + int.from_bytes(content[at + 2 : at + 4], "big")
+    return 0
+
+
 def _raw(message: Reader) -> Array:
     (rows, columns), encoding, big_endian, step = (
         message.unpack(_SIZE, 4),
@@ -38,6 +57,7 @@ def _raw(message: Reader) -> Array:
         message.take(1)[0],
         message.count(),
     )
+    _refuse_large(rows * columns)
     if encoding.lower() not in _ENCODINGS:
         raise CastnetError(
             f"the camera's encoding `{encoding}` is not supported. Publish rgb8, bgr8, mono8, Bayer or YUV 4:2:2."
@@ -56,8 +76,9 @@ def _raw(message: Reader) -> Array:
 
 
 def _compressed(message: Reader) -> Array:
-    form = message.text()
-    picture = cv2.imdecode(np.frombuffer(message.take(message.count()), np.uint8), cv2.IMREAD_COLOR)
+    form, content = message.text(), message.take(message.count())
+    _refuse_large(_declared_pixels(content))
+    picture = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_COLOR)
     if picture is None:
         raise CastnetError(f"a camera picture in the format `{form}` does not decode. Publish JPEG or PNG.")
     return cv2.cvtColor(picture, cv2.COLOR_BGR2RGB)

@@ -8,14 +8,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from castnet_ros.formats.messages.cdr import Header, Writer
+from castnet_ros.scene.decision import BRAKE, Decision
 from castnet_ros.scene.geometry import Array, box_corners
 from castnet_ros.scene.prediction import Context, Prediction
 from castnet_ros.scene.road_map import Polygon
 
 FOCUS_FRAME = "castnet_focus"
-_LINE_LIST, _TEXT, _ADD, _DELETE = 5, 9, 0, 2
+_ARROW, _LINE_LIST, _TEXT, _TRIANGLES, _ADD, _DELETE = 0, 5, 9, 11, 0, 2
+_SCALES = {_ARROW: (1, 2.5, 3), _LINE_LIST: (1, 0, 0), _TEXT: (0, 0, 1), _TRIANGLES: (1, 1, 1)}
 _LIFETIME_S = 2
 _UNLIKELY, _LIKELY = np.array([0.15, 0.25, 0.45, 0.35]), np.array([0.2, 0.85, 1.0, 1.0])
+_FREE, _TAKEN = np.array([0.5, 0.5, 0.5, 0.12]), np.array([1.0, 0.2, 0.15, 0.6])
+_RING = np.sqrt(-2 * np.log(0.1)) * np.exp(2j * np.pi * np.arange(17) / 16)
 _MAP_STYLES = {  # colour and width
     "drivable": ((0.35, 0.37, 0.4, 1.0), 0.08),
     "crosswalks": ((0.8, 0.75, 0.4, 1.0), 0.1),
@@ -35,6 +39,7 @@ class _Marker:
     points: Array = field(default_factory=lambda: np.zeros((0, 3)))
     colours: Array = field(default_factory=lambda: np.zeros((0, 4)))
     text: str = ""
+    kind: int = _LINE_LIST  # unless it is a text
 
 
 def _encode(header: Header, markers: list[_Marker], lifetime_s: int) -> bytes:
@@ -44,8 +49,8 @@ def _encode(header: Header, markers: list[_Marker], lifetime_s: int) -> bytes:
         message.header(header)
         message.text(marker.namespace)
         action = _ADD if marker.text or len(marker.points) else _DELETE
-        message.put(struct.pack("<3i", 0, _TEXT if marker.text else _LINE_LIST, action), 4)
-        scale = (0, 0, marker.size_m) if marker.text else (marker.size_m, 0, 0)
+        message.put(struct.pack("<3i", 0, _TEXT if marker.text else marker.kind, action), 4)
+        scale = np.multiply(marker.size_m, _SCALES[_TEXT if marker.text else marker.kind])
         message.put(
             struct.pack("<10d4f2i?", *marker.place, 0, 0, 0, 1, *scale, *marker.colour, lifetime_s, 0, False), 8
         )
@@ -82,8 +87,16 @@ def _caption(context: Context) -> str:
     )
 
 
+def _ellipses(prediction: Prediction) -> Array:
+    """Outlines (N, 3, P, 2) of the likeliest path's 90 % regions at 2, 4 and 6 s."""
+    xx, xy, yy = np.moveaxis(prediction.covariance[:, 0, 3::4, None], -1, 0)
+    across = xy / np.sqrt(np.maximum(xx, 1e-12))
+    x, y = np.sqrt(xx) * _RING.real, across * _RING.real + np.sqrt(np.maximum(yy - across**2, 0)) * _RING.imag
+    return prediction.xy[:, 0, 3::4, None] + np.stack([x, y], axis=-1)
+
+
 def encode_markers(header: Header, prediction: Prediction, z: Array, focus: Array) -> bytes:
-    """Boxes, histories, paths shaded by probability, and the gate's scores near the (3,) `focus`."""
+    """Boxes, histories, paths shaded by probability, the likeliest one's ellipses, and the gate's scores near the (3,) `focus`."""
     scene, (_, modes, steps, _) = prediction.scene, prediction.xy.shape
     corners = box_corners(scene.xy, scene.yaw, scene.size)
     nose = (corners[:, :1] + corners[:, 3:]) / 2
@@ -95,11 +108,33 @@ def encode_markers(header: Header, prediction: Prediction, z: Array, focus: Arra
         _Marker("boxes", focus, 0.15, points=_segments(boxes, z, focus)),
         _Marker("history", focus, 0.1, (0.6, 0.6, 0.6, 1.0), _segments(scene.past_xy[:, ::5], z, focus)),
         _Marker("paths", focus, 0.2, points=_segments(paths, z, focus), colours=colours),
+        _Marker("ellipses", focus, 0.06, (0.2, 0.85, 1.0, 0.45), _segments(_ellipses(prediction), z, focus)),
         _Marker(
             "context", focus + np.array([-35, 25, 3]), 1.8, (1.0, 0.85, 0.3, 1.0), text=_caption(prediction.context)
         ),
     ]
     return _encode(header, markers, _LIFETIME_S)
+
+
+def encode_decision_markers(header: Header, decision: Decision, z: float) -> bytes:
+    """An arrow, a label and the occupancy map. Without a valid decision, all three are taken away."""
+    place = np.append(decision.arrow[0] if decision.is_valid else (0, 0), np.nan_to_num(z))
+    colour = (1.0, 0.3, 0.25, 1.0) if decision.longitudinal == BRAKE else (0.3, 1.0, 0.45, 1.0)
+    corners = decision.cells[:, :, [0, 1, 2, 0, 2, 3]].reshape(-1, 2) - place[:2]
+    shades = _FREE + decision.occupancy.reshape(-1, 1).repeat(6, axis=0) * (_TAKEN - _FREE)
+    ends = np.pad(decision.arrow[:: max(len(decision.arrow) - 1, 1)] - place[:2], ((0, 0), (0, 1)), constant_values=1)
+    markers = [
+        _Marker("occupancy_map", place, 1.0, points=np.pad(corners, ((0, 0), (0, 1))), colours=shades, kind=_TRIANGLES),
+        _Marker("arrow", place, 0.5, colour, ends, kind=_ARROW),
+        _Marker(
+            "label",
+            place + np.array([0, 7, 3]),
+            1.8,
+            colour,
+            text=decision.label.replace(", ", "\n") * decision.is_valid,
+        ),
+    ]
+    return _encode(header, markers, 1)
 
 
 def encode_map_markers(header: Header, shapes: dict[str, list[Polygon]], focus: Array) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 from castnet_ros.formats.messages.cdr import NANOSECONDS, Header, Writer, reading
 from castnet_ros.formats.messages.poses import quaternion_of, yaw_of
 from castnet_ros.formats.messages.topics import ODOMETRY
-from castnet_ros.scene.frame import EGO_ID, Frame, ObjectClass
+from castnet_ros.scene.frame import EGO_ID, MAX_COORDINATE_M, Frame, ObjectClass
 from castnet_ros.scene.geometry import Array, rotate
 
 _NUMBERS = 85  # pose and twist, each with its covariance
@@ -36,7 +36,7 @@ class EgoTrack:
             if (
                 0 <= age_s <= _MAX_AGE_S
                 and own.frame_id == header.frame_id
-                and np.isfinite(numbers[[*range(7), 43, 44, _YAW_RATE]]).all()
+                and (np.abs(numbers[[*range(7), 43, 44, _YAW_RATE]]) < MAX_COORDINATE_M).all()
             ):
                 yaw = yaw_of(numbers[3:7]) + numbers[_YAW_RATE] * age_s
                 velocity = rotate(numbers[_LINEAR], yaw)

@@ -1,4 +1,4 @@
-"""castnet's own objects, predictions and context as bytes."""
+"""castnet's own messages as bytes."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from castnet_ros.formats.messages.cdr import Header, Reader, Writer, reading
 from castnet_ros.formats.messages.topics import OUR_OBJECTS, OUR_PREDICTIONS
+from castnet_ros.scene.decision import Decision
 from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.prediction import Context, Prediction
@@ -57,7 +58,7 @@ def _frame(objects: list[tuple[str, bytes, bytes]]) -> Frame:
 def decode_objects(data: bytes) -> tuple[Header, Frame]:
     """A `TrackedObjects` message. The frame's time is left at 0, and an object with NaN in it has NaN as its place."""
     with reading(data, OUR_OBJECTS) as message:
-        header, objects = message.header(), [_object(message) for _ in range(message.count())]
+        header, objects = message.header(), [_object(message) for _ in range(message.objects())]
         message.finish()
     return header, _frame(objects)
 
@@ -101,11 +102,20 @@ def decode_predictions(data: bytes) -> tuple[Header, Frame, Array]:
     objects, paths = [], []
     with reading(data, OUR_PREDICTIONS) as message:
         header = message.header()
-        for _ in range(message.count()):
+        for _ in range(message.objects()):
             objects.append(_object(message))
             paths.append(np.frombuffer(message.take(_PATH.itemsize * message.count(), 8), _PATH))
         message.finish()
+        if any(not len(each) for each in paths):
+            raise ValueError("an object has no path")
         return header, _frame(objects), np.stack(paths) if paths else np.zeros((0, 1), _PATH)
+
+
+def decode_paths(data: bytes) -> tuple[Header, dict[str, tuple[Array, Array]]]:
+    """The paths (K, 12, 2) of `PredictedObjects` by id, and their probabilities."""
+    header, frame, paths = decode_predictions(data)
+    both = zip(np.stack([paths["x"], paths["y"]], axis=-1), paths["probability"], strict=True)
+    return header, dict(zip(frame.track_id.tolist(), both, strict=True))
 
 
 def prediction_of(scene: Scene, paths: Array, context: Context | None = None) -> Prediction:
@@ -129,4 +139,28 @@ def encode_context(header: Header, context: Context) -> bytes:
         message.text(name)
     message.put(bytes([context.uses_camera]))
     message.text(context.reason)
+    return message.finish()
+
+
+def encode_experts(header: Header, prediction: Prediction) -> bytes:
+    """An `ExpertWeights` message."""
+    message = Writer()
+    message.header(header)
+    for names in (prediction.experts, prediction.track_id):
+        message.count(len(names))
+        for name in names:
+            message.text(name)
+    for values in (np.transpose(list(prediction.experts.values())), prediction.unfamiliarity):
+        message.count(values.size)
+        message.put(values.astype("<f4").tobytes())
+    return message.finish()
+
+
+def encode_decision(header: Header, decision: Decision) -> bytes:
+    """A `ManoeuvreDecision` message."""
+    message = Writer()
+    message.header(header)
+    message.put(bytes([decision.is_valid, decision.lateral, decision.longitudinal]))
+    message.put(struct.pack("<5f", *decision.lateral_probability, *decision.longitudinal_probability), 4)
+    message.text(decision.reason)
     return message.finish()

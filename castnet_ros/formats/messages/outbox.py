@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,12 @@ from castnet_ros.formats.messages import autoware, ours, topics
 from castnet_ros.formats.messages.cdr import NANOSECONDS, STAMP, Header
 from castnet_ros.formats.messages.inbox import Inbox
 from castnet_ros.formats.messages.odometry import encode_odometry
-from castnet_ros.formats.messages.road_maps import encode_map
+from castnet_ros.formats.messages.road_maps import decode_map, encode_map
 from castnet_ros.formats.messages.topics import Message
+from castnet_ros.formats.messages.transforms import NoTransformError
+from castnet_ros.formats.recordings.bag import FRAME_KINDS
 from castnet_ros.formats.recordings.recording import Recording
-from castnet_ros.scene.frame import Frame
+from castnet_ros.scene.frame import EGO_ID, Frame
 from castnet_ros.scene.history import History
 from castnet_ros.scene.road_map import RoadMap
 
@@ -64,17 +67,34 @@ def _from_bag(recording: Recording, messages: Iterator[Message], kinds: Sequence
         if road_map is not None:
             yield Message(topics.OUR_MAP, message.time_ns, encode_map(Header(message.time_ns, FRAME_ID), road_map))
         road_map = None
-        if message.kind not in topics.OBJECTS.values():
+        if message.kind not in FRAME_KINDS:
+            if message.kind in topics.STATES:
+                with suppress(CastnetError):  # it is passed on all the same
+                    inbox.add_state(message)
             if not (recording.road_map and message.kind in topics.MAPS):
-                yield message
+                yield _as_our_map(message) if message.kind == topics.AUTO_MAP else message
             continue
-        for wanted in kinds:
-            if wanted == message.kind:
-                yield message
-                continue
+        if message.kind in kinds:
+            yield message
+        if not (others := [wanted for wanted in kinds if wanted != message.kind]):
+            continue
+        try:
             received = inbox.objects(message)
-            for kind, data in _objects(received.header, received.frame, wanted, history):
+        except NoTransformError:
+            continue
+        frame = received.frame  # an ego from odometry or TF reaches the node that way
+        frame = frame.select(frame.track_id != EGO_ID) if message.kind != topics.OUR_OBJECTS else frame
+        for wanted in others * (not received.is_late):
+            for kind, data in _objects(received.header, frame, wanted, history):
                 yield Message(kind, message.time_ns, data)
+
+
+def _as_our_map(message: Message) -> Message:
+    return Message(
+        topics.OUR_MAP,
+        message.time_ns,
+        encode_map(Header(message.time_ns, FRAME_ID), decode_map(message.kind, message.data)),
+    )
 
 
 def _later(message: Message, shift_ns: int) -> Message:

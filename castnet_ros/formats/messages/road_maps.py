@@ -1,4 +1,4 @@
-"""Maps as bytes: our `RoadMap`, and Autoware's `LaneletMapBin`."""
+"""Maps as bytes: our `RoadMap`, Autoware's `LaneletMapBin` and `HADMapBin`, and `OccupancyGrid`."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from castnet_ros.formats.maps import refuse_large_map
 from castnet_ros.formats.maps.geojson import from_geojson, to_geojson
 from castnet_ros.formats.maps.lanelet_bin import from_lanelet_bin
 from castnet_ros.formats.messages.cdr import Header, Reader, Writer, reading
 from castnet_ros.formats.messages.poses import quaternion_of, yaw_of
-from castnet_ros.formats.messages.topics import AUTOWARE_MAP
+from castnet_ros.formats.messages.topics import AUTO_MAP, AUTOWARE_MAP, GRID_MAP, type_of
+from castnet_ros.scene.frame import MAX_COORDINATE_M
 from castnet_ros.scene.geometry import Array
 from castnet_ros.scene.road_map import MapImage, RoadMap
 
@@ -51,19 +53,25 @@ def encode_map(header: Header, road_map: RoadMap) -> bytes:
 
 
 def decode_map(kind: str, data: bytes) -> RoadMap:
-    """The map in either type of message."""
-    with reading(data, kind) as message:
-        message.header()
-        if kind == AUTOWARE_MAP:
-            for _ in range(3):  # its versions and its name
+    """The map in any of the `topics.MAPS`."""
+    refuse_large_map(len(data), "the map message")
+    with reading(data, type_of(kind)) as message:
+        if kind != GRID_MAP:
+            message.header()
+        if kind in (AUTOWARE_MAP, AUTO_MAP):
+            message.take(kind == AUTO_MAP)
+            for _ in range(2 if kind == AUTO_MAP else 3):  # its versions and its name
                 message.text()
             return from_lanelet_bin(message.take(message.count()), "the map message")
-        text = message.text()
-        vectors = from_geojson(json.loads(text), "the map message") if text else RoadMap()
-        (cells, resolution_m, pose), *dividers = (_read_grid(message) for _ in range(3))
+        text = "" if kind == GRID_MAP else message.text()
+        # A hook lets other threads run during what would be one long call.
+        vectors = (
+            from_geojson(json.loads(text, object_hook=lambda each: each), "the map message") if text else RoadMap()
+        )
+        (cells, resolution_m, pose), *dividers = (_read_grid(message) for _ in range(1 if kind == GRID_MAP else 3))
         if not cells.size:
             return vectors
-        if not (resolution_m >= 0.004 and np.isfinite([resolution_m, *pose]).all()):
+        if not (0.004 <= resolution_m <= 100 and (np.abs(pose) < MAX_COORDINATE_M).all()):
             raise ValueError("its grid has no valid resolution or origin")
         masks = [grid.reshape(cells.shape) > _OCCUPIED / 2 if grid.size else None for grid, _, _ in dividers]
     yaw, free = float(yaw_of(np.array(pose[3:]))), (cells >= 0) & (cells < _OCCUPIED / 2)

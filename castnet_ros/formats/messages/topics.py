@@ -11,6 +11,13 @@ CONTEXT = "castnet_ros/msg/DrivingContext"
 AUTOWARE_OBJECTS = "autoware_perception_msgs/msg/TrackedObjects"
 AUTOWARE_PREDICTIONS = "autoware_perception_msgs/msg/PredictedObjects"
 AUTOWARE_MAP = "autoware_map_msgs/msg/LaneletMapBin"
+AUTO_OBJECTS = "autoware_auto_perception_msgs/msg/TrackedObjects"
+AUTO_MAP = "autoware_auto_mapping_msgs/msg/HADMapBin"
+DERIVED_OBJECTS = "derived_object_msgs/msg/ObjectArray"
+DETECTIONS = "vision_msgs/msg/Detection3DArray"
+LIGHTS = "autoware_perception_msgs/msg/TrafficLightGroupArray"
+DECISION = "castnet_ros/msg/ManoeuvreDecision"
+EXPERTS = "castnet_ros/msg/ExpertWeights"
 ODOMETRY = "nav_msgs/msg/Odometry"
 IMAGE = "sensor_msgs/msg/Image"
 COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
@@ -22,13 +29,17 @@ CLOUD = "sensor_msgs/msg/PointCloud2"
 LIDAR, RADAR = f"{CLOUD}#lidar", f"{CLOUD}#radar"
 TF = "tf2_msgs/msg/TFMessage"
 STATIC_TF = f"{TF}#static"
+GRID_MAP = f"{GRID}#map"
+DECISION_MARKERS = f"{MARKERS}#decision"
 
 OBJECTS = {"castnet": OUR_OBJECTS, "autoware": AUTOWARE_OBJECTS}
 PREDICTIONS = {"castnet": OUR_PREDICTIONS, "autoware": AUTOWARE_PREDICTIONS}
-MAPS = (OUR_MAP, AUTOWARE_MAP)
+OBJECT_KINDS = (OUR_OBJECTS, AUTOWARE_OBJECTS, AUTO_OBJECTS, DERIVED_OBJECTS, DETECTIONS)  # the best first
+MAPS = (OUR_MAP, AUTOWARE_MAP, AUTO_MAP, GRID_MAP)
 IMAGES = (COMPRESSED_IMAGE, IMAGE)
 SENSORS = {LIDAR: "lidar", RADAR: "radar"}
 TRANSFORMS = (TF, STATIC_TF)
+STATES = (ODOMETRY, LIGHTS, *TRANSFORMS)  # which frames are completed from
 LATCHED = (*MAPS, STATIC_TF)
 
 # Ours are relative, so that they follow a namespace.
@@ -41,6 +52,12 @@ TOPICS = {
     AUTOWARE_OBJECTS: "/perception/object_recognition/tracking/objects",
     AUTOWARE_PREDICTIONS: "/perception/object_recognition/objects",
     AUTOWARE_MAP: "/map/vector_map",
+    AUTO_MAP: "/map/vector_map",
+    GRID_MAP: "/map",
+    LIGHTS: "/perception/traffic_light_recognition/traffic_signals",
+    DECISION: "castnet/decision",
+    DECISION_MARKERS: "castnet/decision_markers",
+    EXPERTS: "castnet/experts",
     ODOMETRY: "/localization/kinematic_state",
     IMAGE: "/sensing/camera/front/image_raw",
     COMPRESSED_IMAGE: "/sensing/camera/front/image_raw/compressed",
@@ -68,6 +85,11 @@ def remappings(interface: str) -> list[tuple[str, str]]:
         ("~/input/objects", TOPICS[OBJECTS[interface]]),
         ("~/input/map", TOPICS[OUR_MAP]),
         ("~/input/vector_map", TOPICS[AUTOWARE_MAP]),
+        ("~/input/grid_map", TOPICS[GRID_MAP]),
+        ("~/input/traffic_signals", TOPICS[LIGHTS]),
+        ("~/output/experts", TOPICS[EXPERTS]),
+        ("~/output/decision", TOPICS[DECISION]),
+        ("~/debug/decision_markers", TOPICS[DECISION_MARKERS]),
         ("~/input/odometry", TOPICS[ODOMETRY]),
         ("~/input/image", TOPICS[IMAGE]),
         ("~/input/compressed_image", TOPICS[COMPRESSED_IMAGE]),

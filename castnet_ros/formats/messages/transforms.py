@@ -1,4 +1,4 @@
-"""The TF tree, from `TFMessage` and odometry. It needs no tf2_ros, so that bags and the node agree."""
+"""The TF tree, from `TFMessage` and odometry. It needs no tf2_ros, so that it serves bags too."""
 
 from __future__ import annotations
 
@@ -12,11 +12,16 @@ from transforms3d.quaternions import quat2mat
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.messages.cdr import NANOSECONDS, Header, Reader, reading
+from castnet_ros.scene.frame import MAX_COORDINATE_M
 from castnet_ros.scene.geometry import Array
 
 _POSE = struct.Struct("<7d")
 _REACH_NS = NANOSECONDS // 4  # a transform is carried this far past its samples
-_KEPT = 400
+_KEPT, _MOST_FRAMES = 400, 2000
+
+
+class NoTransformError(CastnetError):
+    """Two frames of reference are not linked at some time."""
 
 
 class _Sample(NamedTuple):
@@ -24,7 +29,8 @@ class _Sample(NamedTuple):
     pose: Array  # x, y, z, and the quaternion's x, y, z, w
 
 
-def _matrix(pose: Array) -> Array:
+def matrix_of(pose: Array) -> Array:
+    """The matrix (4, 4) of x, y, z and a quaternion's x, y, z, w."""
     matrix = np.eye(4)
     matrix[:3, :3], matrix[:3, 3] = quat2mat(np.roll(pose[3:], 1)), pose[:3]
     return matrix
@@ -37,14 +43,21 @@ class Transforms:
         self._parents: dict[str, str] = {}
         self._static: dict[str, Array] = {}
         self._samples: dict[str, deque[_Sample]] = {}
+        self.jumps = 0  # how often time has gone back
 
     def _take(self, message: Reader, static: bool, unless_known: bool = False) -> None:
         header, child, pose = message.header(), message.text().lstrip("/"), np.array(message.unpack(_POSE, 8))
         parent = header.frame_id.lstrip("/")
-        if not np.isfinite(pose).all() or (unless_known and self._parents.get(child, parent) != parent):
+        is_new = child not in self._parents
+        if (
+            not (np.abs(pose) < MAX_COORDINATE_M).all()
+            or (is_new and len(self._parents) >= _MOST_FRAMES)
+            or (unless_known and self._parents.get(child, parent) != parent)
+        ):
             return
         samples = self._samples.setdefault(child, deque(maxlen=_KEPT))
         if self._parents.get(child) != parent or (samples and header.stamp_ns < samples[-1].stamp_ns - NANOSECONDS):
+            self.jumps += bool(samples)
             samples.clear()  # as when a bag loops
         self._parents[child] = parent
         if static:
@@ -84,14 +97,22 @@ class Transforms:
             and self._parents[frame] not in chain
             and (pose := self._pose(frame, stamp_ns)) is not None
         ):
-            chain[self._parents[frame]], frame = _matrix(pose) @ chain[frame], self._parents[frame]
+            chain[self._parents[frame]], frame = matrix_of(pose) @ chain[frame], self._parents[frame]
         return chain
+
+    def ground_of(self, frame: str) -> str | None:
+        """The topmost ancestor of a frame, if the frame moves against it."""
+        seen, moves = {frame}, False
+        while (parent := self._parents.get(frame)) is not None and parent not in seen:
+            moves, frame = moves or frame not in self._static, parent
+            seen.add(frame)
+        return frame if moves else None
 
     def between(self, source: Header, target: str) -> Array:
         """The matrix (4, 4) that takes points of a header's frame and time into another frame."""
         ours, theirs = (self._chain(frame.lstrip("/"), source.stamp_ns) for frame in (source.frame_id, target))
         for common in (frame for frame in ours if frame in theirs):
             return np.linalg.solve(theirs[common], ours[common])
-        raise CastnetError(
+        raise NoTransformError(
             f"there is no transform from `{source.frame_id}` to `{target}` at its stamp. Publish /tf and /tf_static."
         )

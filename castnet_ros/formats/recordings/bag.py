@@ -5,20 +5,24 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
+from rosbags.interfaces import Connection
 from rosbags.rosbag2 import Reader
 
 from castnet_ros.errors import CastnetError
-from castnet_ros.formats.messages import topics
+from castnet_ros.formats.messages import autoware, ours, topics
+from castnet_ros.formats.messages.cdr import NANOSECONDS
 from castnet_ros.formats.messages.inbox import Inbox
 from castnet_ros.formats.messages.road_maps import decode_map
 from castnet_ros.formats.messages.topics import Message
-from castnet_ros.formats.recordings.recording import Event, Recording, name_for
+from castnet_ros.formats.messages.transforms import NoTransformError
+from castnet_ros.formats.recordings.recording import Event, Paths, Recording, name_for
 from castnet_ros.formats.text import first_bytes, peek
 
+FRAME_KINDS = (*topics.OBJECT_KINDS, topics.AUTOWARE_PREDICTIONS)
 _USUAL = set(map(topics.absolute, topics.TOPICS))
 _STORAGE = (".mcap", ".db3")
 
@@ -50,37 +54,47 @@ def _opened(path: Path) -> Iterator[Reader]:
         ) from error
 
 
-def _choose(path: Path, reader: Reader, wanted: str | None) -> dict[str, str]:
-    """The kinds by topic of what to read: one topic each for objects, map, ego, camera, lidar and radar."""
-    kinds, counts = {each.topic: each.msgtype for each in reader.connections}, Counter[str]()
-    for connection in reader.connections:
-        counts[connection.topic] += connection.msgcount
+def topics_in(path: Path) -> dict[str, tuple[str, int]]:
+    """Each topic's type and number of messages."""
+    with _opened(path) as reader:
+        counts = Counter[str]()
+        for connection in reader.connections:
+            counts[connection.topic] += connection.msgcount
+        return {each.topic: (each.msgtype, counts[each.topic]) for each in reader.connections}
+
+
+def choose(path: Path, held: dict[str, tuple[str, int]], wanted: str | None) -> dict[str, str]:
+    """The kinds by topic of what to read: one topic each for objects, map, ego, lights, camera, lidar and radar."""
 
     def ranked(*types: str) -> list[str]:
-        found = [topic for topic in kinds if kinds[topic] in types and counts[topic]]
-        return sorted(found, key=lambda t: (t not in _USUAL, "front" not in t, -counts[t], t))
+        found = [topic for topic in held if held[topic][0] in types and held[topic][1]]
+        return sorted(found, key=lambda t: (t not in _USUAL, "front" not in t, -held[t][1], t))
 
-    objects = [topic for topic in ranked(*topics.OBJECTS.values()) if wanted in (None, topic)]
+    tiers = [topics.OBJECT_KINDS[:4], [topics.DETECTIONS], [topics.AUTOWARE_PREDICTIONS]]  # tracks come first
+    objects = next(filter(None, ([t for t in ranked(*tier) if wanted in (None, t)] for tier in tiers)), [])
     if not objects:
-        held = ", ".join(f"{topic} ({kind}, {counts[topic]} messages)" for topic, kind in kinds.items()) or "none"
+        listed = ", ".join(f"{topic} ({kind}, {count} messages)" for topic, (kind, count) in held.items()) or "none"
         raise CastnetError(
-            f"{path}: has no tracked objects{f' on {wanted}' if wanted else ''}. Its topics are: {held}. "
-            f"Record a topic of type {' or '.join(topics.OBJECTS.values())}."
+            f"{path}: has no tracked objects{f' on {wanted}' if wanted else ''}. Its topics are: {listed}. "
+            f"Record a topic of type {' or '.join(topics.OBJECT_KINDS)}."
         )
     if len(objects) > 1:
         logging.getLogger(__name__).warning(
             "%s: reading %s; --topic chooses among %s", path, objects[0], ", ".join(objects)
         )
     cameras = [topic for topic in ranked(*topics.IMAGES) if "depth" not in topic.lower()]
-    chosen = objects[:1] + ranked(*topics.MAPS)[:1] + ranked(topics.ODOMETRY)[:1] + cameras[:1]
-    found = {topic: kinds[topic] for topic in chosen}
+    maps = ranked(*topics.MAPS)[:1]
+    chosen = objects[:1] + maps + ranked(topics.ODOMETRY)[:1] + ranked(topics.LIGHTS)[:1] + cameras[:1]
+    found = {topic: held[topic][0] for topic in chosen}
+    found |= dict.fromkeys([t for t in ranked(topics.GRID) if t.endswith("/map") and not maps][:1], topics.GRID_MAP)
     for kind, is_radar in ((topics.LIDAR, False), (topics.RADAR, True)):
         clouds = [topic for topic in ranked(topics.CLOUD) if ("radar" in topic) == is_radar and "map" not in topic]
         found |= dict.fromkeys(sorted(clouds, key=lambda topic: "concat" not in topic)[:1], kind)
     return found | {topics.TOPICS[kind]: kind for kind in topics.TRANSFORMS if topics.TOPICS[kind] in ranked(topics.TF)}
 
 
-def _messages(path: Path, kinds: dict[str, str]) -> Iterator[Message]:
+def messages_in(path: Path, kinds: dict[str, str]) -> Iterator[Message]:
+    """The messages on some topics, each with the kind that its topic is given."""
     with _opened(path) as reader:
         connections = [each for each in reader.connections if topics.type_of(kinds.get(each.topic, "")) == each.msgtype]
         missing = sum(each.msgcount for each in connections)
@@ -92,41 +106,85 @@ def _messages(path: Path, kinds: dict[str, str]) -> Iterator[Message]:
             raise ValueError(f"{missing} messages that it lists are not in it")
 
 
+def every_message(path: Path) -> Iterator[tuple[Connection, int, bytes]]:
+    """All that a bag holds, with each message's connection and time."""
+    with _opened(path) as reader, closing(reader.messages()) as stored:
+        yield from stored
+
+
 def _events(path: Path, kinds: dict[str, str]) -> Iterator[Event]:
-    inbox, skipped = Inbox(), set()
-    for message in _messages(path, kinds):
+    inbox, skipped, frames, no_transform = Inbox(), set(), 0, None
+
+    def skip(cause: str, text: str) -> None:
+        if cause not in skipped:
+            logging.getLogger(__name__).warning("%s: %s", path, text)
+        skipped.add(cause)
+
+    for message in messages_in(path, kinds):
         try:
-            if message.kind == topics.ODOMETRY:
-                inbox.ego.add(message.data)
-            if message.kind in (topics.ODOMETRY, *topics.TRANSFORMS):
-                inbox.add_transform(message)
+            if message.kind in topics.STATES:
+                inbox.add_state(message)
             elif message.kind in topics.SENSORS:
                 yield from filter(None, [inbox.cloud(message)])
             elif message.kind in topics.MAPS:
                 yield decode_map(message.kind, message.data)
-            elif message.kind not in topics.IMAGES:
-                yield inbox.objects(message).frame
-            elif image := inbox.image(message):
-                yield image
+            elif message.kind in topics.IMAGES:
+                yield from filter(None, [inbox.image(message)])
+            elif (received := inbox.objects(message)).is_late:
+                skip("late", "frames that come after a newer one are skipped")
+            else:
+                frames += 1
+                if no_transform:
+                    skip("transform", f"some frames are skipped, as {no_transform}")
+                yield received.frame
+        except NoTransformError as error:
+            no_transform = error
         except CastnetError as error:
-            if message.kind not in topics.SENSORS:
+            if message.kind not in (*topics.SENSORS, *topics.TRANSFORMS, topics.LIGHTS):
                 raise CastnetError(f"{path}: {error}") from error
-            if message.kind not in skipped:
-                logging.getLogger(__name__).warning("%s: %s", path, error)
-            skipped.add(message.kind)
+            skip(message.kind, str(error))
+    if no_transform and not frames:
+        raise CastnetError(f"{path}: {no_transform}")
+    if no_transform:
+        skip("transform", f"some frames are skipped, as {no_transform}")
+
+
+def start_ns(path: Path, kinds: dict[str, str]) -> int:
+    """The stamp of the first frame, from which the recording's times count."""
+    inbox = Inbox()
+    for message in messages_in(path, {t: k for t, k in kinds.items() if k in (*FRAME_KINDS, *topics.STATES)}):
+        with suppress(CastnetError):
+            if message.kind in FRAME_KINDS:
+                return inbox.objects(message).header.stamp_ns or message.time_ns
+            inbox.add_state(message)
+    return 0
+
+
+def _predictions(path: Path, kinds: dict[str, str], wanted: str | None) -> Iterator[tuple[float, Paths]]:
+    held = {t: kind for t, (kind, count) in topics_in(path).items() if kind in topics.PREDICTIONS.values() and count}
+    chosen = sorted(
+        (t for t in held if wanted in (None, t)), key=lambda t: (held[t] == topics.OUR_PREDICTIONS, t not in _USUAL)
+    )
+    if not chosen:
+        remedy = f"Name one of {', '.join(held)}" if held else f"Record {topics.TOPICS[topics.AUTOWARE_PREDICTIONS]}"
+        raise CastnetError(f"{path}: has no predictions{f' on {wanted}' if wanted else ''}. {remedy}.")
+    first_ns = start_ns(path, kinds)
+    for message in messages_in(path, {chosen[0]: held[chosen[0]]}):
+        header, paths = (autoware if message.kind == topics.AUTOWARE_PREDICTIONS else ours).decode_paths(message.data)
+        yield ((header.stamp_ns or message.time_ns) - first_ns) / NANOSECONDS, paths
 
 
 def read(path: Path, topic: str | None = None) -> list[Recording]:
     """The bag as one recording."""
-    with _opened(path) as reader:
-        kinds = _choose(path, reader, topic)
-    plain = {name: kind for name, kind in kinds.items() if kind not in (*topics.SENSORS, *topics.TRANSFORMS)}
+    kinds = choose(path, topics_in(path), topic)
+    plain = {name: kind for name, kind in kinds.items() if kind not in topics.SENSORS}
     return [
         Recording(
             name_for(path),
             path,
             partial(_events, path, plain),
-            messages=partial(_messages, path, kinds),
+            messages=partial(messages_in, path, kinds),
             with_clouds=partial(_events, path, kinds),
+            predictions=partial(_predictions, path, kinds),
         )
     ]

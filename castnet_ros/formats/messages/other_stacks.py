@@ -1,0 +1,85 @@
+"""CARLA's `derived_object_msgs/ObjectArray` and `vision_msgs/Detection3DArray`. The frames' times are left at 0."""
+
+from __future__ import annotations
+
+import re
+import struct
+from functools import lru_cache
+
+import numpy as np
+
+from castnet_ros.formats.messages import topics
+from castnet_ros.formats.messages.cdr import Header, reading
+from castnet_ros.formats.messages.poses import yaw_of
+from castnet_ros.scene.frame import Frame, ObjectClass, class_named
+from castnet_ros.scene.geometry import Array
+
+_DERIVED_CLASSES = {4: ObjectClass.PEDESTRIAN, 5: ObjectClass.BICYCLE, 6: ObjectClass.CAR, 7: ObjectClass.TRUCK}
+_DERIVED_CLASSES |= {8: ObjectClass.MOTORCYCLE, 9: ObjectClass.CAR}
+_BOX, _SPHERE = 1, 2
+_SCORE = struct.Struct("<d")
+
+
+def _frame(ids: list[str], poses: Array, velocity: Array | float, size: Array, classes: list[ObjectClass]) -> Frame:
+    with np.errstate(invalid="ignore", over="ignore"):
+        whole, yaw = np.isfinite(poses.sum(axis=1) + size.sum(axis=1)), yaw_of(poses[:, 3:7])
+    return Frame.of(
+        0,
+        ids,
+        np.where(whole[:, None], poses[:, :2], np.nan),
+        yaw=np.where(poses[:, 3:7].any(axis=1), yaw, np.nan),
+        velocity=velocity,
+        size=size,
+        object_class=classes,
+        z=poses[:, 2],
+    )
+
+
+def decode_derived(data: bytes) -> tuple[Header, Frame]:
+    """An `ObjectArray`, whose twist is in the world's frame."""
+    ids, numbers, sizes, classes = [], [], [], []
+    with reading(data, topics.DERIVED_OBJECTS) as message:
+        header = message.header()
+        for _ in range(message.objects()):
+            message.header()
+            ids.append(str(message.count()))
+            message.take(2)
+            numbers.append(message.take(8 * 19, 8))  # pose, twist and acceleration
+            message.take(12 * message.count())
+            kind, size = (
+                message.take(1)[0],
+                [*np.frombuffer(message.take(8 * message.count(), 8), "<f8").tolist(), 0.0, 0.0],
+            )
+            sizes.append(size[:2] if kind in (0, _BOX) else [2 * size[kind != _SPHERE]] * 2)
+            message.take(12 * message.count())
+            classes.append(_DERIVED_CLASSES.get(message.take(2)[0], ObjectClass.UNKNOWN))
+            message.count()
+        message.finish()
+    table = np.frombuffer(b"".join(numbers), "<f8").reshape(-1, 19)
+    return header, _frame(ids, table[:, :9], table[:, 7:9], np.reshape(sizes, (-1, 2)), classes)
+
+
+@lru_cache(maxsize=256)
+def _class_of(text: str) -> ObjectClass:
+    """Of free text such as `Car`, `Person_sitting` or `vehicle.bus.rigid`. A number means nothing without its table."""
+    words = [word for word in [text, *re.split(r"[^a-z]+", text.lower())] if not word.strip().isdigit()]
+    known = [kind for kind in map(class_named, words) if kind]
+    return next((kind for kind in known if kind != ObjectClass.CAR), known[0] if known else ObjectClass.UNKNOWN)
+
+
+def decode_detections(data: bytes) -> tuple[Header, Frame]:
+    """A `Detection3DArray`, which has no velocities, and whose ids may be empty."""
+    ids, boxes, classes = [], [], []
+    with reading(data, topics.DETECTIONS) as message:
+        header = message.header()
+        for _ in range(message.objects()):
+            message.header()
+            guesses = [
+                (message.text(), message.unpack(_SCORE, 8), message.take(8 * 43))[:2] for _ in range(message.count())
+            ]
+            classes.append(_class_of(max(guesses, key=lambda guess: guess[1], default=[""])[0][:60]))
+            boxes.append(message.take(8 * 10, 8))
+            ids.append(message.text())
+        message.finish()
+    table = np.frombuffer(b"".join(boxes), "<f8").reshape(-1, 10)
+    return header, _frame(ids, table[:, :7], np.nan, table[:, 7:9], classes)

@@ -1,0 +1,5 @@
+cmake_minimum_required(VERSION 3.16)
+project(derived_object_msgs)
+set(DEPENDENCIES geometry_msgs shape_msgs std_msgs)
+include(../messages.cmake)
+ament_package()
