@@ -1,54 +1,67 @@
-"""Run CASTNet's or CASPNet++'s ablations on some recordings, into a Markdown file. Run it again to resume."""
+"""Run one of the papers' studies on some recordings, into a Markdown file. Run it again to resume."""
 
 from __future__ import annotations
 
 import argparse
+import importlib
+import time
+from dataclasses import replace
 from pathlib import Path
 
-from castnet_ros.cli.options import add_every, add_inputs, recordings_of
+from castnet_ros.cli.options import add_every, positive
 from castnet_ros.cli.train import add_run_options, run_of
 from castnet_ros.errors import CastnetError
+from castnet_ros.settings import Settings
 
-_PARTS = {"castnet": ["transformer", "castnet_cn", "gate"], "caspnet": ["caspnet"]}
+# Each is a module of `training.studies`, with the bundle that it looks at by default.
+_STUDIES = dict.fromkeys(["castnet", "caspnet", "contextvae"], "research")
+_STUDIES |= dict.fromkeys(["ensemble", "faults", "decisions", "closed_loop"], "open")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_inputs(parser)
+    parser.add_argument("inputs", nargs="*", type=Path, metavar="INPUT", help="recordings to test on; closed_loop has none")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the tables, as Markdown")
-    parser.add_argument(
-        "--models", default="research", metavar="open|research|DIR", help="the bundle to study (default research)"
-    )
-    parser.add_argument(
-        "--recipe", default="research", metavar="NAME|FILE", help="the recipe that made it (default research)"
-    )
+    parser.add_argument("--study", choices=list(_STUDIES), default="castnet", help="which one (default castnet)")
+    parser.add_argument("--models", metavar="open|research|DIR", help="the bundle to study (default: by the study)")
+    parser.add_argument("--recipe", metavar="NAME|FILE", help="the recipe that made it (default: by the study)")
+    parser.add_argument("--train-on", type=Path, metavar="INPUT", help="study a new bundle from this source alone")
+    parser.add_argument("--minutes", type=positive(float), default=30, help="for --train-on (default 30)")
     parser.add_argument("--modes", type=int, default=5, metavar="K", help="the K of minADE (default 5)")
-    parser.add_argument("--study", choices=list(_PARTS), default="castnet", help="whose ablations (default castnet)")
+    parser.add_argument("--share", type=positive(float), default=1.0, help="of the usual steps or episodes (default 1)")
     add_every(parser)
     add_run_options(parser)
 
 
-def run(args: argparse.Namespace) -> None:
-    from castnet_ros.ensemble.predictor import Predictor
-    from castnet_ros.evaluation.target_set import TargetSet
-    from castnet_ros.formats.atomic import atomic
-    from castnet_ros.training.ablation import ablate, table
-    from castnet_ros.training.caspnet_ablation import ablate_caspnet
+def _from_scratch(args: argparse.Namespace) -> str:
+    """The folder of a bundle that is trained on one source."""
+    from castnet_ros.formats.bundle import write_bundle
+    from castnet_ros.training.card import model_card
+    from castnet_ros.training.run import train
+    from castnet_ros.training.tuning import within_budget
 
-    recordings, parts = recordings_of(args), _PARTS[args.study]
-    training = run_of(args, args.recipe, args.models, [], parts)
-    bundle, recipe = training.start, training.recipe
-    assert bundle is not None
-    if not bundle.parts.keys() >= set(parts) or not all(recipe.parts[name].branches for name in parts[:-1]):
-        raise CastnetError(f"{args.models}: the study needs {', '.join(parts)}, and the recipe that trained them.")
-    predictor = Predictor(models=args.models, expert="castnet", modes=args.modes, device=args.device)
-    if args.study == "caspnet":
-        part, plan = bundle.parts["caspnet"], recipe.parts["caspnet"]
-        text = ablate_caspnet(
-            bundle, plan, training.scene_job(plan, part.config), recordings, predictor, args.every or 1
-        )
-    else:
-        job, targets = training.job(), TargetSet(recordings, predictor, args.every)
-        text = table(list(ablate(bundle, recipe, targets, predictor.settings, job)), args.modes)
+    run = within_budget(run_of(args, "scratch", None, [args.train_on], []), args.minutes, time.monotonic())
+    if not (folder := run.work / "bundle").exists():
+        write_bundle(bundle := train(run, args.train_on.resolve().name), model_card(bundle, "scratch", None), folder)
+    return str(folder)
+
+
+def run(args: argparse.Namespace) -> None:
+    from castnet_ros.formats.atomic import atomic
+    from castnet_ros.formats.bundle import SHIPPED
+    from castnet_ros.formats.recordings import find_sources
+    from castnet_ros.training.studies.brief import Brief
+
+    if bool(find_sources(args.inputs)) == (args.study == "closed_loop"):
+        raise CastnetError(f"the study {args.study} " + ("takes no INPUT." if args.inputs else "needs an INPUT."))
+    models = _from_scratch(args) if args.train_on else args.models or _STUDIES[args.study]
+    settings = Settings.load(models=models, modes=args.modes, device=args.device, seed=args.seed)
+    usual = models if models in SHIPPED and _STUDIES[args.study] == "research" else _STUDIES[args.study]
+    training = run_of(args, args.recipe or usual, models, [], [])
+    assert training.start is not None
+    if args.study == "closed_loop":
+        settings = replace(settings, modes=Settings.load().modes)
+    brief = Brief(training.start, settings, training, args.inputs, args.every, args.share)
+    text = importlib.import_module(f"castnet_ros.training.studies.{args.study}").study(brief)
     with atomic(args.out) as scratch:
         scratch.write_text(text, encoding="utf-8")
     print(text)

@@ -15,14 +15,16 @@ import numpy as np
 from castnet_ros.cli.evaluate import publish
 from castnet_ros.cli.main import guarded
 from castnet_ros.ensemble.contexts import Contexts
-from castnet_ros.ensemble.predictor import Predictor
+from castnet_ros.ensemble.pipeline import Pipeline
 from castnet_ros.errors import CastnetError
-from castnet_ros.evaluation.evaluate import evaluate
+from castnet_ros.evaluation.evaluate import add_up
+from castnet_ros.evaluation.tally import Scoring, score_recording
 from castnet_ros.formats.bag_writer import write_bag
 from castnet_ros.formats.messages.outbox import messages_of
 from castnet_ros.formats.messages.topics import OUR_OBJECTS
 from castnet_ros.formats.recordings import read_recordings
 from castnet_ros.nodes.ros import loopback_environment, running
+from castnet_ros.settings import Settings
 from castnet_ros.training.simulation.episode import Episode, simulate_into
 from castnet_ros.training.simulation.tracker import Tracker
 
@@ -58,7 +60,9 @@ def demo(folder: Path) -> None:
         f"Answered {len(probe.latencies_s)} of {frames} frames, "
         f"in {median_ms:.0f} ms at the median and {worst_ms:.0f} ms at worst."
     )
-    publish(evaluate(read_recordings(bag), Predictor(), Contexts.read(), answer=probe.answer), folder)
+    scoring = Scoring(Contexts.read())
+    result = score_recording(next(read_recordings(bag)), Pipeline(Settings.load()), scoring, answer=probe.answer)
+    publish(add_up([result], scoring.steps), folder)
 
 
 if __name__ == "__main__":

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from castnet_ros.cli.options import add_seed, add_workers, workers_of
+from castnet_ros.cli.options import add_seed, add_workers, positive, workers_of
+from castnet_ros.errors import CastnetError
 
 if TYPE_CHECKING:
     from castnet_ros.training.run import Run
@@ -54,23 +56,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--recipe",
         metavar="NAME|FILE",
-        help="open, research, tune, camera or a file (default: tune with INPUT, else open)",
+        help="open, research, tune, scratch, camera or a file (default: tune with INPUT, else open)",
     )
     parser.add_argument("--only", nargs="+", default=[], metavar="PART", help="train only these parts of the recipe")
     parser.add_argument("--from", dest="start", metavar="open|research|DIR", help="the bundle to start from")
+    parser.add_argument("--minutes", type=positive(float), help="the time budget, with INPUT (default 30)")
     add_run_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    started_at = time.monotonic()
+    from castnet_ros.experts.device import choose_device
     from castnet_ros.formats.atomic import refuse_existing
     from castnet_ros.formats.bundle import write_bundle
+    from castnet_ros.training import together
     from castnet_ros.training.card import model_card
     from castnet_ros.training.run import train
+    from castnet_ros.training.tuning import judge, within_budget
 
     refuse_existing(args.out)
+    if args.minutes and not args.inputs:
+        raise CastnetError("--minutes is for training on your own recordings. Name them, or leave it out.")
     training = run_of(args, args.recipe or ("tune" if args.inputs else "open"), args.start, args.inputs, args.only)
-    bundle = train(training, args.out.resolve().name)
-    write_bundle(
-        bundle, model_card(bundle, training.recipe.name, training.start.name if training.start else None), args.out
-    )
-    print(f"{args.out}: a bundle of {', '.join(bundle.parts)}. Its card is {args.out / 'README.md'}")
+    with together.joined(choose_device(args.device)):
+        if args.inputs and (minutes := args.minutes or training.recipe.minutes):
+            training = within_budget(training, minutes, started_at)
+        bundle, is_first = train(training, args.out.resolve().name), not together.rank()
+    if is_first:
+        verdict = judge(training, bundle) if training.start and training.split else ""
+        card = model_card(bundle, training.recipe.name, training.start.name if training.start else None, verdict)
+        write_bundle(bundle, card, args.out)
+        print(*filter(None, [verdict]), f"{args.out}: a bundle of {', '.join(bundle.parts)}.", sep="\n")
+        print(f"Its card is {args.out / 'README.md'}")

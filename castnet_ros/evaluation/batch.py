@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 
 from castnet_ros import __version__
@@ -13,16 +13,11 @@ from castnet_ros.errors import CastnetError, SetupError
 from castnet_ros.fleet.workers import Workers
 from castnet_ros.formats.atomic import atomic
 from castnet_ros.formats.bundle import manifest_of
-from castnet_ros.formats.recordings import find_sources, fingerprint, read_source, unique_name
+from castnet_ros.formats.recordings import find_sources, fingerprint, read_source_again, unique_name
 from castnet_ros.formats.recordings.recording import Recording
 from castnet_ros.settings import Settings
 
 _SMALL_BYTES = 300_000  # less input than this is done before another process has started
-
-
-@lru_cache(maxsize=1)
-def _read(source: Path, map_file: Path | None, topic: str | None, _state: str) -> list[Recording]:
-    return read_source(source, map_file, topic)
 
 
 @dataclass(frozen=True)
@@ -39,7 +34,7 @@ class Piece:
 
     def open(self) -> Recording:
         """Read it."""
-        return replace(_read(self.source, self.map_file, self.topic, self.state)[self.number], name=self.name)
+        return replace(read_source_again(self.source, self.map_file, self.topic)[self.number], name=self.name)
 
 
 def identity_of(settings: Settings) -> str:
@@ -83,7 +78,7 @@ class Batch:
         for source in find_sources(inputs):
             try:
                 state = repr((fingerprint(source), map_file and map_file.exists() and fingerprint(map_file)))
-                found = [unique_name(each, names) for each in _read(source, map_file, topic, state)]
+                found = [unique_name(each, names) for each in read_source_again(source, map_file, topic)]
             except CastnetError as error:
                 batch.failures.append(str(error))
                 continue

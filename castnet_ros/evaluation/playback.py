@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from castnet_ros.ensemble.pipeline import Pipeline
 from castnet_ros.errors import CastnetError, SetupError
+from castnet_ros.formats.bundle import Bundle
 from castnet_ros.formats.recordings.recording import Event, Recording
 from castnet_ros.scene.camera import CameraImage
 from castnet_ros.scene.cloud import Cloud
@@ -25,13 +26,13 @@ _KEPT_PIPELINES = 4
 _pipelines: dict[str, Pipeline] = {}
 
 
-def pipeline_for(settings: Settings, identity: str) -> Pipeline:
+def pipeline_for(settings: Settings, identity: str, bundle: Bundle | None = None) -> Pipeline:
     """A pipeline on one thread, which this process keeps for its next recordings."""
     if identity not in _pipelines:
         if len(_pipelines) >= _KEPT_PIPELINES:
             del _pipelines[next(iter(_pipelines))]
         try:
-            _pipelines[identity] = Pipeline(replace(settings, threads=min(settings.threads, 1)))
+            _pipelines[identity] = Pipeline(replace(settings, threads=min(settings.threads, 1)), bundle=bundle)
         except CastnetError as error:
             raise SetupError(str(error)) from error
     return _pipelines[identity]

@@ -6,7 +6,7 @@ import multiprocessing
 import os
 import signal
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
@@ -89,7 +89,7 @@ class Workers:
 
     def each(
         self, work: Callable[[Job], Result], jobs: Sequence[Job], title: str
-    ) -> Iterator[tuple[int, Result | CastnetError]]:
+    ) -> Generator[tuple[int, Result | CastnetError], None, None]:
         """Each job's number with its result or its refusal, as they finish."""
         if self.is_inline(len(jobs)) or not jobs:
             outcomes = ((number, attempt(work, job)) for number, job in enumerate(jobs))

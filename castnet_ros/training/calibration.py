@@ -18,7 +18,7 @@ from castnet_ros.formats.bundle import Bundle, Part
 from castnet_ros.scene.geometry import Array, norm, to_local
 from castnet_ros.scene.prediction import Modes
 from castnet_ros.training.drives import Drives, Play, drawing
-from castnet_ros.training.loop import Task, fit
+from castnet_ros.training.loop import Task, fit, record_of
 from castnet_ros.training.mixture import as_batch
 from castnet_ros.training.networks import Job
 from castnet_ros.training.recipe import Plan
@@ -94,6 +94,6 @@ def train_calibration(name: str, plan: Plan, bundle: Bundle, drives: Drives, job
         return total
 
     identity = job.identity((plan.config, float(samples["excess"].sum())), start.weights if start else {})
-    task = Task(name, model, lambda size, rng: as_batch(draw(size, rng)), loss, identity)
-    cpu_s = fit(task, plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
-    return Part(plan.config, weights_of(model), {"samples_seen": plan.schedule.samples, "cpu_s": round(cpu_s)})
+    task = Task(name, model, lambda size, rng: as_batch(draw(size, rng)), loss, identity, len(samples["odds"]))
+    effort = fit(task, plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
+    return Part(plan.config, weights_of(model), record_of(effort))

@@ -48,9 +48,8 @@ def _fit(name: str, plan: Plan, pictures: Pictures, rows: Array, job: Job) -> tu
         return functional.binary_cross_entropy_with_logits(logits[known], 0.1 + 0.8 * batch["labels"][known])
 
     identity = repr((plan.config, yes.tolist(), no.tolist(), float(pictures.grids[0].sum(dtype=np.float64))))
-    cpu_s = fit(
-        Task(name, head.to(job.device), draw, loss, identity), plan.schedule, job.checkpoints / f"{name}.pt", job.seed
-    )
+    task = Task(name, head.to(job.device), draw, loss, identity)
+    cpu_s = fit(task, plan.schedule, job.checkpoints / f"{name}.pt", job.seed).cpu_s
     return head.cpu(), cpu_s
 
 

@@ -6,10 +6,11 @@ from castnet_ros.formats.bundle import Bundle, Part
 
 _LIMITS = """\
 - It is no certified safety function, and was not tried on a vehicle.
-- It sees no traffic lights or turn signals, so it learns of a start or a stop only from the motion.
+- The networks see no traffic lights or turn signals. Red and amber lights act on their paths by rule.
 - The shipped recipes hold little real motorway traffic and no real pedestrian or cyclist that is marked as one.
 - Its lidar and radar channels were trained on ray-cast simulation alone.
-- Its probabilities and covariances come from the training loss, and fit data like the above.
+- Its probabilities and covariances are calibrated on held-out drives like the above, for the default settings.
+- Its manoeuvres are advice for a planner. `dst_can` has seen little real traffic, nearly all of one motorway.
 - Licence names come from the repositories that the data was copied from and from third-party
   notices. The publishers' own pages were not checked."""
 
@@ -47,7 +48,7 @@ def _checks(bundle: Bundle) -> list[str]:
     return ["## Checks", "", *lines] if lines else []
 
 
-def model_card(bundle: Bundle, recipe: str, start: str | None) -> str:
+def model_card(bundle: Bundle, recipe: str, start: str | None, verdict: str = "") -> str:
     """The card as Markdown."""
     origin = f", starting from the bundle `{start}`, whose CPU time is not counted here" if start else ""
     lines = [
@@ -73,6 +74,7 @@ def model_card(bundle: Bundle, recipe: str, start: str | None) -> str:
         "|---|---|---|---|---|",
         *(_row(name, part) for name, part in bundle.parts.items()),
         "",
+        *(["## Before and after", "", verdict, ""] if verdict else []),
         *_checks(bundle),
         "## Limits",
         "",

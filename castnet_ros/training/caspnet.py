@@ -8,7 +8,7 @@ from castnet_ros.experts.caspnet.network import CaspNet
 from castnet_ros.experts.caspnet.untracked import Untracked
 from castnet_ros.experts.networks.catalogue import build, load_weights, weights_of
 from castnet_ros.formats.bundle import Part
-from castnet_ros.training.loop import Task, fit
+from castnet_ros.training.loop import Task, fit, record_of
 from castnet_ros.training.networks import Job
 from castnet_ros.training.recipe import Plan
 from castnet_ros.training.scenes import scene_batches
@@ -27,7 +27,5 @@ def train_caspnet(name: str, plan: Plan, start: Part | None, job: Job) -> Part:
         job.identity(config, start.weights if start else {}),
     )
     task = Task(name, network.to(job.device), draw, network.loss, identity)
-    cpu_s = fit(task, plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
-    return Part(
-        config, weights_of(network), {"samples_seen": plan.schedule.steps * plan.schedule.batch, "cpu_s": round(cpu_s)}
-    )
+    effort = fit(task, plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
+    return Part(config, weights_of(network), record_of(effort))

@@ -25,7 +25,7 @@ from castnet_ros.scene.frame import is_motor_vehicle
 from castnet_ros.scene.geometry import Array, norm
 from castnet_ros.scene.scene import FUTURE_S, STEP_S
 from castnet_ros.training.drives import Drives, Play, drawing, joined
-from castnet_ros.training.loop import Task, fit
+from castnet_ros.training.loop import Effort, Task, fit, record_of
 from castnet_ros.training.mixture import as_batch
 from castnet_ros.training.networks import Job
 from castnet_ros.training.recipe import Plan
@@ -143,7 +143,7 @@ def _batch(networks: DecisionNetworks, labels: str, samples: Samples, rng: Gener
     )
 
 
-def _train_engine(name: str, networks: DecisionNetworks, labels: str, samples: Samples, plan: Plan, job: Job) -> float:
+def _train_engine(name: str, networks: DecisionNetworks, labels: str, samples: Samples, plan: Plan, job: Job) -> list[Effort]:
     """A first round on everything; then Algorithm 2, which prunes the samples that are classified rightly."""
     engine: Engine = networks.engines[labels]  # type: ignore[assignment]
 
@@ -152,7 +152,7 @@ def _train_engine(name: str, networks: DecisionNetworks, labels: str, samples: S
         truth = batch["labels"].long()
         return functional.cross_entropy(lateral, truth[:, 0]) + functional.cross_entropy(longitudinal, truth[:, 1])
 
-    def learn(stage: str, odds: Array, share: float) -> float:
+    def learn(stage: str, odds: Array, share: float) -> Effort:
         draw, identity = drawing(samples | {"odds": odds}), job.identity(float(odds @ np.arange(len(odds))), {})
         task = Task(
             f"{name}: {labels}, {stage}",
@@ -166,13 +166,13 @@ def _train_engine(name: str, networks: DecisionNetworks, labels: str, samples: S
 
     share = 0.5 if labels == "rule" else 0.1  # drivers' labels are noisy, and few samples are soon learnt by heart
     odds = samples["odds"] / samples["odds"].sum()
-    cpu_s = learn("all", odds, share)
+    first = learn("all", odds, share)
     chances, rule = probabilities(networks, labels, samples)
     truth = rule if labels == "rule" else samples["driven"]
     right = np.minimum(*(chances[np.arange(len(truth)), 3 * head + truth[:, head]] for head in (0, 1)))
     left = odds * (right < (_SURE if labels == "rule" else 0.5))
     kept = max(_KEPT_SHARE, 1 - 10 * left.sum()) if labels == "rule" else 0.85
-    return cpu_s + learn("pruned", kept * odds + (1 - kept) * left / max(left.sum(), 1e-12), share)
+    return [first, learn("pruned", kept * odds + (1 - kept) * left / max(left.sum(), 1e-12), share)]
 
 
 def train_engines(name: str, plan: Plan, start: Part | None, samples: Samples, job: Job) -> Part:
@@ -184,10 +184,9 @@ def train_engines(name: str, plan: Plan, start: Part | None, samples: Samples, j
         load_weights(networks, start.weights, f"the bundle's {name}")
     for source, errors in enumerate(rmse_m(samples)[:2]):
         networks.certainty[source] = torch.from_numpy(certainty_of(np.nan_to_num(errors, nan=1e3)))
-    cpu_s = sum(_train_engine(name, networks.to(job.device), labels, samples, plan, job) for labels in networks.engines)
-    return Part(
-        config, weights_of(networks), {"samples_seen": round(1.2 * plan.schedule.samples), "cpu_s": round(cpu_s)}
-    )
+    networks.to(job.device)
+    efforts = [each for labels in networks.engines for each in _train_engine(name, networks, labels, samples, plan, job)]
+    return Part(config, weights_of(networks), record_of(*efforts))
 
 
 def samples_for_decisions(bundle: Bundle, drives: Drives) -> Samples:

@@ -1,4 +1,4 @@
-"""Samples that need a whole predictor to be driven through recordings: the router's, the calibration's and DST-CAN's."""
+"""Samples that need a whole predictor driven through recordings: the router's, the calibration's and DST-CAN's."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from numpy.random import Generator
 from castnet_ros.ensemble.pipeline import Pipeline
 from castnet_ros.errors import CastnetError
 from castnet_ros.evaluation.corruption import Corruption
+from castnet_ros.evaluation.playback import pipeline_for
 from castnet_ros.fleet.workers import Workers
 from castnet_ros.formats.atomic import atomic
 from castnet_ros.formats.bundle import Bundle, digest_of
@@ -25,10 +26,15 @@ from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.future import Lookahead
 from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.settings import Settings
+from castnet_ros.training import together
 from castnet_ros.training.samples import Samples, at_rate
 from castnet_ros.training.split import Share
 
 _VERSION = 1  # a change makes cached samples stale
+
+
+class TooFewSamplesError(CastnetError):
+    """The recordings gave no sample."""
 
 
 @dataclass(frozen=True)
@@ -64,16 +70,12 @@ class Play:
 
 
 Lesson = Callable[[Play], Iterator[Samples]]
-_pipelines: dict[str, Pipeline] = {}
 
 
 def _drive(lesson: Lesson, bundle: Bundle, settings: Settings, driving: Driving, job: tuple[Share, str, Path]) -> None:
     share, identity, target = job
     cv2.setNumThreads(1)
-    if identity not in _pipelines:
-        _pipelines.clear()
-        _pipelines[identity] = Pipeline(settings, bundle=bundle)
-    pipeline, parts = _pipelines[identity], list[Samples]()
+    pipeline, parts = pipeline_for(settings, identity, bundle), list[Samples]()
     for recording in share.recordings():
         for number in range(driving.plays):
             rng = np.random.default_rng([zlib.crc32(recording.name.encode(errors="replace")), number])
@@ -107,13 +109,14 @@ class Drives:
         for shares, driving in self.sources:
             states = (repr((identity, replace(driving, share=1, first=None), s, fingerprint(s.source))) for s in shares)
             files = [self.cache / f"{hashlib.sha256(state.encode()).hexdigest()[:20]}.npz" for state in states]
-            jobs = [(share, identity, file) for share, file in zip(shares, files, strict=True) if not file.exists()]
-            self.workers.map(partial(_drive, lesson, bundle, chosen, driving), jobs, lesson.__name__)
-            if parts := [part for file in files if (part := dict(np.load(file)))]:
+            with together.first_alone():
+                jobs = [(share, identity, file) for share, file in zip(shares, files, strict=True) if not file.exists()]
+                self.workers.map(partial(_drive, lesson, bundle, chosen, driving), jobs, lesson.__name__)
+            if parts := [part for file in files if file.exists() and (part := dict(np.load(file)))]:
                 count = len(next(iter((own := joined(parts)).values())))
                 found.append(own | {"odds": np.full(count, driving.share / count)})
         if not found:
-            raise CastnetError(f"the recordings are too few or too short to make {lesson.__name__} of. Add more.")
+            raise TooFewSamplesError(f"the recordings are too few or too short to make {lesson.__name__} of. Add more.")
         return joined(found)
 
 

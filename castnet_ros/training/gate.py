@@ -14,7 +14,7 @@ from castnet_ros.experts.networks.base import Batch
 from castnet_ros.experts.networks.catalogue import build, load_weights, weights_of
 from castnet_ros.formats.bundle import Part
 from castnet_ros.scene.geometry import Array
-from castnet_ros.training.loop import Task, fit
+from castnet_ros.training.loop import Task, fit, record_of
 from castnet_ros.training.mixture import as_batch
 from castnet_ros.training.networks import Job
 from castnet_ros.training.recipe import Plan
@@ -44,10 +44,8 @@ def train_gate(name: str, plan: Plan, start: Part | None, job: Job) -> Part:
         return functional.binary_cross_entropy_with_logits(gate(batch["signals"]), batch["labels"])
 
     identity = job.identity((config, labels.sum(axis=0).tolist()), start.weights if start else {})
-    cpu_s = fit(
-        Task(name, gate.to(job.device), draw, loss, identity), plan.schedule, job.checkpoints / f"{name}.pt", job.seed
-    )
-    training: dict[str, object] = {"samples_seen": plan.schedule.steps * plan.schedule.batch, "cpu_s": round(cpu_s)}
+    task = Task(name, gate.to(job.device), draw, loss, identity)
+    training = record_of(fit(task, plan.schedule, job.checkpoints / f"{name}.pt", job.seed))
     signals, labels = moments_of(job, held_out=True)
     if len(signals):
         with torch.no_grad():

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,9 +19,10 @@ from tqdm import tqdm
 from castnet_ros.errors import CastnetError
 from castnet_ros.experts.networks.base import Batch
 from castnet_ros.formats.atomic import atomic
+from castnet_ros.training import together
 from castnet_ros.training.optimiser import Optimiser
 
-_SAVE_EVERY_S = 45.0
+_SAVE_EVERY_S = 20.0
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,20 @@ class Schedule:
     batch: int = 192
     learning_rate: float = 2e-3
     weight_decay: float = 0.03
+    epochs: float = math.inf  # it ends early after drawing this many times as many samples as there are
+    seconds: float = math.inf  # or after this long, with the learning rate following the clock
 
-    @property
-    def samples(self) -> int:
-        """How many samples it draws."""
-        return self.steps * self.batch
+
+class Effort(NamedTuple):
+    """What some training took, in all its attempts together."""
+
+    samples_seen: int
+    cpu_s: float
+
+
+def record_of(*efforts: Effort) -> dict[str, Any]:
+    """The entries of a bundle's manifest."""
+    return {"samples_seen": sum(e.samples_seen for e in efforts), "cpu_s": round(sum(e.cpu_s for e in efforts))}
 
 
 @dataclass(frozen=True)
@@ -47,11 +58,12 @@ class Task:
     draw: Callable[[int, Generator], Batch]
     loss: Callable[[Batch], Tensor]
     identity: str = ""  # of the data and the starting point: a checkpoint of another is not resumed
+    samples: float = math.inf  # how many there are
 
 
-def _share_of_rate(step: int, steps: int) -> float:
-    """A short warm-up, a plateau, and a straight line down to nothing."""
-    return min((step + 1) / min(100, steps / 10 + 1), 1.0, (steps - step) / (0.7 * steps))
+def _share_of_rate(step: int, steps: int, done: float) -> float:
+    """A short warm-up, a plateau, and a straight line down to nothing, for the share of the training that is done."""
+    return min(max((step + 1) / min(100, steps / 10 + 1), 10 * done), 1.0, (1 - done) / 0.7)
 
 
 def _has_bfloat16(device: torch.device) -> bool:
@@ -75,36 +87,42 @@ def _resume(checkpoint: Path, identity: str) -> dict[str, Any] | None:
     return state
 
 
-def fit(task: Task, schedule: Schedule, checkpoint: Path, seed: int = 0) -> float:
-    """Train `task.model` in place, on its own device. Gives the CPU seconds of all attempts together."""
-    model, device = task.model, next(task.model.parameters()).device
+def fit(task: Task, schedule: Schedule, checkpoint: Path, seed: int = 0) -> Effort:
+    """Train `task.model` in place, on its own device."""
+    model, device, rank = task.model, next(task.model.parameters()).device, together.rank()
     identity = repr((task.identity, seed, schedule.steps, schedule.batch, schedule.learning_rate))
-    halved = _has_bfloat16(device)
+    halved, size = _has_bfloat16(device), schedule.batch * together.count()
     optimiser = Optimiser(model, schedule.weight_decay, torch.bfloat16 if halved else torch.float32)
-    first, earlier_s = 0, 0.0
+    steps = math.ceil(min(schedule.steps, max(schedule.epochs * task.samples / size, 1)))
+    step, done, earlier_s = 0, 0.0, 0.0
     if state := _resume(checkpoint, identity):
         model.load_state_dict(state["model"])
-        first, earlier_s = state["step"], state["cpu_s"]
+        step, done, earlier_s = state["step"], state.get("done", state["step"] / steps), state["cpu_s"]
         optimiser.restore(state["optimiser"])
+    together.share_state(model)
     started_s, saved_at, cpu_s, recent = time.process_time(), time.monotonic(), earlier_s, None
-    precision = torch.autocast(device.type, torch.bfloat16, enabled=halved)
+    began = saved_at, done
+    precision, every_s = torch.autocast(device.type, torch.bfloat16, enabled=halved), 0.5 if sys.stderr.isatty() else 10
     model.train()
-    steps = range(first, schedule.steps)
-    every_s = 0.5 if sys.stderr.isatty() else 10
-    with tqdm(steps, task.title, schedule.steps, initial=first, mininterval=every_s, disable=not steps) as bar:
-        for step in bar:
-            batch = task.draw(schedule.batch, np.random.default_rng([seed, step]))
-            torch.manual_seed(seed * 1_000_003 + step)
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+    with tqdm(None, task.title, 1, initial=done, mininterval=every_s, bar_format=layout, disable=done >= 1 or rank > 0) as bar:
+        while done < 1:
+            batch = task.draw(schedule.batch, np.random.default_rng([seed, step, *[rank] * (rank > 0)]))
+            torch.manual_seed(seed * 1_000_003 + step + (rank << 32))
             with precision:
                 loss = task.loss({name: values.to(device) for name, values in batch.items()})
             loss.backward()
-            optimiser.step(schedule.learning_rate * _share_of_rate(step, schedule.steps))
+            together.average_gradients(model)
+            optimiser.step(schedule.learning_rate * _share_of_rate(step, steps, done))
+            step, now = step + 1, time.monotonic()
+            done = together.agreed(min(max(step / steps, began[1] + (now - began[0]) / schedule.seconds), 1))
             recent = loss.item() if recent is None else 0.98 * recent + 0.02 * loss.item()
-            bar.set_postfix(loss=f"{recent:.3f}", refresh=False)
-            if time.monotonic() - saved_at > _SAVE_EVERY_S or step == schedule.steps - 1:
-                saved_at, cpu_s = time.monotonic(), earlier_s + time.process_time() - started_s
-                state = {"identity": identity, "step": step + 1, "cpu_s": cpu_s, "model": model.state_dict()}
+            bar.set_postfix(step=step, loss=f"{recent:.3f}", refresh=False)
+            bar.update(done - bar.n)
+            if (now - saved_at > _SAVE_EVERY_S or done >= 1) and not rank:
+                saved_at, cpu_s = now, earlier_s + together.count() * (time.process_time() - started_s)
+                state = {"identity": identity, "step": step, "done": done, "cpu_s": cpu_s, "model": model.state_dict()}
                 with atomic(checkpoint) as scratch:
                     torch.save(state | {"optimiser": optimiser.state()}, scratch)
-    model.eval()
-    return cpu_s
+    together.share_state(model.eval())
+    return Effort(step * size, cpu_s)

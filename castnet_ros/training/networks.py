@@ -16,7 +16,7 @@ from castnet_ros.experts.networks.catalogue import NETWORKS, build, load_weights
 from castnet_ros.formats.bundle import Part
 from castnet_ros.scene.geometry import Array
 from castnet_ros.training.export import EXPORTED, with_graphs
-from castnet_ros.training.loop import Task, fit
+from castnet_ros.training.loop import Effort, Task, fit, record_of
 from castnet_ros.training.mixture import Pool, batches, training_rows
 from castnet_ros.training.recipe import Plan
 
@@ -55,8 +55,8 @@ def _without_contexts(weights: dict[str, Array]) -> dict[str, Array]:
     return {k: v for k, v in weights.items() if not k.startswith("branches.") or k.startswith(f"branches.{GENERAL}.")}
 
 
-def train_branch(name: str, network: Network, context: str, rows: list[Array], plan: Plan, job: Job) -> float:
-    """Add a branch and tune it on some samples of each pool, under the frozen stem. Gives the CPU seconds."""
+def train_branch(name: str, network: Network, context: str, rows: list[Array], plan: Plan, job: Job) -> Effort:
+    """Add a branch and tune it on some samples of each pool, under the frozen stem."""
     assert plan.branches is not None
     identity = job.identity([context, *map(len, rows)], weights_of(network.branch(GENERAL)))
     branch: Branch = network.add_branch(context)
@@ -66,7 +66,7 @@ def train_branch(name: str, network: Network, context: str, rows: list[Array], p
             encoding = network.stem(batch)
         return branch.loss(encoding, batch["future"])
 
-    task = Task(f"{name}: {context}", branch, batches(job.pools, rows), loss, identity)
+    task = Task(f"{name}: {context}", branch, batches(job.pools, rows), loss, identity, sum(map(len, rows)))
     return fit(task, plan.branches, job.checkpoints / f"{name}.{context}.pt", job.seed)
 
 
@@ -76,7 +76,7 @@ def train_branches(name: str, network: Network, plan: Plan, job: Job) -> tuple[d
     for number, context in enumerate(job.contexts.names if plan.branches else ()):
         rows = training_rows(job.pools, number)
         if (count := sum(map(len, rows))) >= max(job.min_branch_samples, 1):
-            cpu_s += train_branch(name, network, context, rows, plan, job)
+            cpu_s += train_branch(name, network, context, rows, plan, job).cpu_s
             samples[context] = count
     return samples, cpu_s
 
@@ -84,6 +84,8 @@ def train_branches(name: str, network: Network, plan: Plan, job: Job) -> tuple[d
 def train_network(name: str, plan: Plan, start: Part | None, job: Job, kind: str | None = None) -> Part:
     """Train the network `kind`, which is `name` unless given, from scratch or from a bundle's part."""
     torch.manual_seed(job.seed)
+    if plan.shares:
+        job = job.with_shares({pool.name: 0.0 for pool in job.sources if pool.name != "inputs"} | plan.shares)
     config = start.config if start else plan.config
     network = build(NETWORKS[kind or name], config, f"the recipe's {name}")
     draw, first = batches(job.pools, training_rows(job.pools)), _without_contexts(start.weights) if start else {}
@@ -96,18 +98,14 @@ def train_network(name: str, plan: Plan, start: Part | None, job: Job, kind: str
     def loss(batch: Batch) -> Tensor:
         return network.branch(GENERAL).loss(network.stem(batch), batch["future"])
 
-    task = Task(f"{name}: stem", network, draw, loss, job.identity(config, first))
-    cpu_s = fit(task, plan.schedule, job.checkpoints / f"{name}.stem.pt", job.seed)
+    task = Task(f"{name}: stem", network, draw, loss, job.identity(config, first), sum(len(p.samples) for p in job.pools))
+    efforts = [fit(task, plan.schedule, job.checkpoints / f"{name}.stem.pt", job.seed)]
     if plan.finish:
         job = job.with_shares(plan.finish_shares)
         draw, identity = batches(job.pools, training_rows(job.pools)), job.identity(config, weights_of(network))
         task = Task(f"{name}: finish", network, draw, loss, identity)
-        cpu_s += fit(task, plan.finish, job.checkpoints / f"{name}.finish.pt", job.seed + 1)
+        efforts.append(fit(task, plan.finish, job.checkpoints / f"{name}.finish.pt", job.seed + 1))
     branch_samples, branches_s = train_branches(name, network, plan, job)
-    training = {
-        "samples_seen": sum(each.samples for each in (plan.schedule, plan.finish) if each),
-        "branch_samples": branch_samples,
-        "cpu_s": round(cpu_s + branches_s),
-    }
+    training = record_of(*efforts, Effort(0, branches_s)) | {"branch_samples": branch_samples}
     part = Part(config, weights_of(network), training)
     return with_graphs(name, part, draw(256, np.random.default_rng(job.seed))) if name in EXPORTED else part

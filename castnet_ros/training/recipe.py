@@ -41,6 +41,7 @@ class Plan:
 
     schedule: Schedule
     config: dict[str, Any] = field(default_factory=dict)
+    shares: dict[str, float] = field(default_factory=dict)  # the only sources for this part, if not all
     finish: Schedule | None = None  # a second round for the stem
     finish_shares: dict[str, float] = field(default_factory=dict)  # of the sources, from that round on
     branches: Schedule | None = None  # for each context, once the stem is trained
@@ -48,6 +49,8 @@ class Plan:
     drives: dict[str, dict[str, Any]] = field(default_factory=dict)  # for those of `ON_DRIVES`, by source: a `Driving`
     stills: tuple[str, ...] = ()  # folders of labelled pictures, for the camera head
     credit: str = ""
+    time_share: float = 0.1  # of a time budget
+    optional: bool = False  # within a time budget, it stays as it is for lack of time or of samples
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Recipe:
     data: dict[str, Source] = field(default_factory=dict)
     terms: str = ""
     start: str | None = None  # the bundle whose weights training starts from
+    minutes: float = 0.0  # with own recordings: the time budget, for which they are split and a part is held out
     min_branch_samples: int = 3000
 
 

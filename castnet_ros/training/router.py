@@ -27,7 +27,7 @@ from castnet_ros.scene.prediction import Modes, Prediction
 from castnet_ros.scene.scene import FUTURE_S
 from castnet_ros.training.drives import Drives, Play, drawing
 from castnet_ros.training.export import graph_of
-from castnet_ros.training.loop import Task, fit
+from castnet_ros.training.loop import Task, fit, record_of
 from castnet_ros.training.mixture import as_batch
 from castnet_ros.training.networks import Job
 from castnet_ros.training.recipe import Plan
@@ -169,16 +169,16 @@ def train_router(name: str, plan: Plan, bundle: Bundle, drives: Drives, job: Job
 
     both = _WithApprentice(router).to(job.device)
     identity = job.identity((config, float(samples["errors"].sum())), start.weights if start else {})
-    cpu_s = fit(Task(name, both, batch, both, identity), plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
+    task = Task(name, both, batch, both, identity, len(samples["odds"]))
+    effort = fit(task, plan.schedule, job.checkpoints / f"{name}.pt", job.seed)
     shown, numbers = as_batch(typical), torch.arange(len(EXPERTS)).expand(len(typical["odds"]), -1)
     given = [*(shown[key] for key in _INPUTS), numbers, shown["present"]]
     with torch.no_grad():
         router.cpu().quantiles.copy_(router(*given)[2].quantile(torch.linspace(0, 1, QUANTILES)))
-    part = Part(config, weights_of(router), {"samples_seen": plan.schedule.samples, "cpu_s": round(cpu_s)})
+    part = Part(config, weights_of(router), record_of(effort))
     try:
-        return replace(
-            part, graphs={"router": graph_of(router, [each[:64].contiguous() for each in given], range(4, 8))}
-        )
+        graph = graph_of(router, [each[:64].contiguous() for each in given], range(4, 8))
+        return replace(part, graphs={"router": graph})
     except (CastnetError, RuntimeError, ValueError) as error:
         logging.getLogger(__name__).warning("%s will run in the slower PyTorch: %s", name, str(error)[:300])
         return part

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,14 +17,16 @@ from castnet_ros.errors import CastnetError
 from castnet_ros.experts.device import choose_device
 from castnet_ros.fleet.workers import Workers
 from castnet_ros.formats.bundle import Bundle, Part
-from castnet_ros.formats.recordings import read_recordings
+from castnet_ros.formats.recordings import bag, find_sources
 from castnet_ros.formats.text import malformed
 from castnet_ros.scene.grid import GridShape
+from castnet_ros.training import together
+from castnet_ros.training.budget import Budget, within
 from castnet_ros.training.calibration import train_calibration
 from castnet_ros.training.camera import train_camera
 from castnet_ros.training.caspnet import train_caspnet
 from castnet_ros.training.decisions import train_decisions
-from castnet_ros.training.drives import Drives, Driving
+from castnet_ros.training.drives import Drives, Driving, TooFewSamplesError
 from castnet_ros.training.gate import train_gate
 from castnet_ros.training.mixture import Pool, files_under, shares_of
 from castnet_ros.training.networks import Job, train_network
@@ -35,6 +38,9 @@ from castnet_ros.training.scenes import SceneSampling
 from castnet_ros.training.split import Share, Split
 
 _ON_DRIVES = {"router": train_router, "calibration": train_calibration, "dst_can": train_decisions}
+_DRIVING_SHARE = 0.7  # of the time for a part of `ON_DRIVES` goes into its samples
+_LEAST_S = 20.0  # for an optional network, whose export takes seconds too
+_log = logging.getLogger(__name__)
 _OWN_TERMS = "Those of the data that it was trained on."
 
 
@@ -53,17 +59,17 @@ class Run:
     seed: int = 0
     workers: Workers = field(default_factory=Workers)
     split: Split | None = None  # of the inputs; without one, all of them are trained on
+    budget: Budget | None = None
 
     @property
     def sources(self) -> dict[str, Source]:
         """The recipe's data, and the user's recordings as one more source."""
         if not self.inputs:
             return self.recipe.data
-        paths, credit = (
-            tuple(str(path.absolute()) for path in self.inputs),
-            ", ".join(p.resolve().name for p in self.inputs),
-        )
-        own = Source(inputs=paths, credit=f"Own recordings: {credit}", sampling=Sampling(every_s=0.5, min_future_s=2.0))
+        paths = tuple(str(path.absolute()) for path in self.inputs)
+        credit = "Own recordings: " + ", ".join(path.resolve().name for path in self.inputs[:20])
+        sampling = Sampling(every_s=0.5, min_future_s=2.0, still_share=0.08)
+        own = Source(inputs=paths, credit=credit, hold_out=0 if self.split else Source.hold_out, sampling=sampling)
         return self.recipe.data | {"inputs": own}
 
     def _shares(self, name: str, source: Source) -> list[Share]:
@@ -71,8 +77,12 @@ class Run:
             return self.split.train
         return shares_of(name, source, self.data, self.work, self.workers)
 
-    def drives(self, plan: Plan) -> Drives:
-        """The recordings that a part of `ON_DRIVES` is trained on."""
+    def _timed(self, stage: str, seconds: float) -> Workers:
+        return self.budget.workers(self.workers, stage, seconds) if self.budget else self.workers
+
+    def drives(self, part: str, seconds: float = 0.0) -> Drives:
+        """The recordings that a part of `ON_DRIVES` is trained on; within a budget, those that there is time for."""
+        plan = self.recipe.parts[part]
         sources = []
         with malformed(f"the recipe {self.recipe.name}", "recipe"):
             for name, given in (plan.drives or {name: {} for name in self.sources}).items():
@@ -83,30 +93,24 @@ class Run:
                 elif driving.held_out:
                     shares = [replace(share, held_out=source.hold_out) for share in shares]
                 sources.append((shares, driving))
-        return Drives(sources, self.work / "cache", self.workers)
+        return Drives(sources, self.work / "cache", self._timed(part, seconds))
 
-    def job(self, with_samples: bool = True) -> Job:
-        """Get the samples ready."""
+    def job(self, plans: Sequence[Plan]) -> Job:
+        """Get the samples ready that some parts draw from."""
         cv2.setNumThreads(1)
-        if with_samples and not self.sources:
+        if plans and not self.sources:
             raise CastnetError(f"the recipe {self.recipe.name} has no data of its own. Name recordings to train on.")
-        device, later = (
-            choose_device(self.device),
-            {n for plan in self.recipe.parts.values() for n in plan.finish_shares},
-        )
-        pools = [
-            Pool(
-                name,
-                each,
-                SampleSet(self._shares(name, each), each.sampling, self.work / "cache", self.workers),
-                self.contexts,
-            )
-            for name, each in self.sources.items()
-            if with_samples and (each.share or name in later)
-        ]
-        return Job(
-            pools, self.contexts, self.work / self.recipe.name, device, self.seed, self.recipe.min_branch_samples
-        )
+        device, usual = choose_device(self.device), [name for name, each in self.sources.items() if each.share]
+        wanted = {name for plan in plans for name in (*(plan.shares or usual), *plan.finish_shares, "inputs")}
+        pools, timed = [], self._timed("samples", self.budget.take("samples") if self.budget else 0)
+        for name, each in self.sources.items() if plans else ():
+            if name in wanted:
+                with together.first_alone():
+                    workers = timed if name == "inputs" else self.workers
+                    samples = SampleSet(self._shares(name, each), each.sampling, self.work / "cache", workers)
+                pools.append(Pool(name, each, samples, self.contexts))
+        checkpoints = self.work / self.recipe.name
+        return Job(pools, self.contexts, checkpoints, device, self.seed, self.recipe.min_branch_samples)
 
     def scene_job(self, plan: Plan, config: dict[str, Any]) -> Job:
         """Get whole scenes ready, on the grid of a CASPNet++ with this configuration."""
@@ -118,12 +122,13 @@ class Run:
                 sources[name] = replace(
                     self.sources[name], share=given.get("share", 1), first=given.get("first"), sampling=sampling
                 )
-        return replace(self, recipe=replace(self.recipe, data=sources), inputs=()).job()
+        return replace(self, recipe=replace(self.recipe, data=sources), inputs=(), budget=None).job([plan])
 
     def pictures(self, plan: Plan) -> Pictures:
         """The recipe's stills, and the pictures in the user's recordings."""
         pictures, stills = Pictures(), files_under(self.data, plan.stills)
-        recordings = [each for each in read_recordings(*self.inputs) if each.messages]
+        shares = self.split.train if self.split else map(Share, find_sources(self.inputs))
+        recordings = [each for share in shares if bag.matches(share.source) for each in share.recordings()]
         if stills or recordings:
             backbone = Backbone(find_backbone(self.backbone, download=True))
             for folder in stills:
@@ -143,15 +148,25 @@ def train(run: Run, name: str) -> Bundle:
                 f"new contexts need a new gate, and the recipe {recipe.name} trains none. Use one that does."
             )
         parts = {key: part for key, part in parts.items() if key not in ("gate", "camera")}
-    job = run.job(with_samples=bool(recipe.parts.keys() - {"camera", *ON_SCENES, *ON_DRIVES}))
-    data = [*(start.data if start else ()), *(source.credit or key for key, source in run.sources.items())]
+    job = run.job([plan for key, plan in recipe.parts.items() if key not in ("camera", *ON_SCENES, *ON_DRIVES)])
+    data = [*(start.data if start else ()), *(each.credit or key for key, each in run.sources.items() if each.credit or each.share)]
     for key, plan in recipe.parts.items():
-        if key in ON_SCENES:
+        seconds, may_stay = run.budget.take(key) if run.budget else math.inf, plan.optional and run.budget is not None
+        if run.budget:
+            plan = within(plan, seconds * (1 - _DRIVING_SHARE * (key in ON_DRIVES)), len(run.contexts.names))
+        if may_stay and (key not in parts or (seconds < _LEAST_S and key not in ON_DRIVES)):
+            _log.warning("%s is left as it is, as %s", key, "time is short" if key in parts else "the bundle has none")
+        elif key in ON_SCENES:
             scenes = run.scene_job(plan, parts[key].config if key in parts else plan.config)
             parts[key] = train_caspnet(key, plan, parts.get(key), scenes)
         elif key in ON_DRIVES:
             so_far = Bundle(name, "", run.contexts.rules, parts, [])
-            parts[key] = _ON_DRIVES[key](key, plan, so_far, run.drives(plan), job)
+            try:
+                parts[key] = _ON_DRIVES[key](key, plan, so_far, run.drives(key, _DRIVING_SHARE * seconds), job)
+            except TooFewSamplesError as error:
+                if not may_stay:
+                    raise
+                _log.warning("%s is left as it is, as %s", key, error)
         elif key != "camera":
             parts[key] = (train_gate if key == "gate" else train_network)(key, plan, parts.get(key), job)
         elif (pictures := run.pictures(plan)).labels:
@@ -163,7 +178,7 @@ def train(run: Run, name: str) -> Bundle:
                 "Give a bag with a lit front camera."
             )
         else:
-            logging.getLogger(__name__).warning("the recordings hold no camera picture, so no camera head is trained")
+            _log.warning("the recordings hold no camera picture, so no camera head is trained")
     inherited = (
         f"Those of `{start.name}`, and of the data added to it. `{start.name}`: {start.terms}" if start else _OWN_TERMS
     )

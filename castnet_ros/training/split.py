@@ -9,14 +9,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from castnet_ros.errors import CastnetError
-from castnet_ros.formats.recordings import find_sources, read_source
+from castnet_ros.formats.recordings import find_sources, read_source, read_source_again
 from castnet_ros.formats.recordings.recording import Event, Recording
 from castnet_ros.scene.frame import Frame
+from castnet_ros.scene.road_map import RoadMap
 
 GAP_S = 5.0  # between the stretches of a lone recording. No sample reaches across it
 _TEST_SHARE, _ROUTER_SHARE = 0.15, 0.1
 _MOST_TESTS, _MOST_FOR_ROUTER = 400, 300
 _LEAST_STRETCH_S = 5.0
+_CHUNK = 40  # recordings of one file that a worker takes at a time
 
 
 def is_held_out(name: str, share: float) -> bool:
@@ -36,7 +38,7 @@ class Share:
     def _cut(self, recording: Recording) -> Recording:
         def stream() -> Iterator[Event]:
             for event in recording.stream():
-                if not isinstance(event, Frame) or self.span_s[0] <= event.time_s <= self.span_s[1]:
+                if isinstance(event, RoadMap) or self.span_s[0] <= event.time_s <= self.span_s[1]:
                     yield event
 
         return recording if self.span_s == Share.span_s else replace(recording, stream=stream, with_clouds=None)
@@ -46,7 +48,7 @@ class Share:
         names = None if self.names is None else set(self.names)
         return [
             self._cut(recording)
-            for recording in read_source(self.source)
+            for recording in read_source_again(self.source)
             if (names is None or recording.name in names)
             and (self.held_out is None or is_held_out(recording.name, self.held_out))
         ]
@@ -87,9 +89,10 @@ def split_inputs(inputs: Sequence[Path]) -> Split:
 
     def shares(chosen: list[tuple[Path, str]]) -> list[Share]:
         names: dict[Path, list[str]] = {}
-        for source, name in sorted(chosen):
+        for source, name in chosen:
             names.setdefault(source, []).append(name)
-        return [Share(source, tuple(own)) for source, own in names.items()]
+        starts = range(0, max(map(len, names.values()), default=0), _CHUNK)
+        return [Share(source, tuple(own[n : n + _CHUNK])) for n in starts for source, own in names.items() if own[n:]]
 
     train = shares(order[routed:])
     words = f"by recording: {len(found) - tests} for training, and {tests} held out"

@@ -13,6 +13,14 @@ data:
     hold_out: 0.02
     sampling: {every_s: 1.5, still_share: 0.06, moving_share: 0.85}
     augmentation: {no_lanes: 0.3}
+  plain:  # the first episodes of `simulation`
+    share: 0
+    simulate:
+      - {episodes: 48, seed: 1, detours: 0}
+      - {episodes: 12, seed: 2, detours: 0, networks: ["road_networks/*/*.net.xml*"]}
+    hold_out: 0.02
+    sampling: {every_s: 1.5, still_share: 0.06, moving_share: 0.85}
+    augmentation: {no_lanes: 0.3}
   detours:  # with the manoeuvres that real recordings showed to be missing
     share: 0
     simulate:
@@ -57,14 +65,12 @@ parts:
     branches: {steps: 60, batch: 192, learning_rate: 0.0003}
   contextvae:
     config: {width: 128, hidden: 64, latents: 4, samples: 48}
-    schedule: {steps: 1000, batch: 192, learning_rate: 0.003}
-    finish: {steps: 2500, batch: 192, learning_rate: 0.003}
-    finish_shares: {simulation: 0.45, detours: 0.5}
+    shares: {plain: 0.4, detours: 0.55, ngsim: 0.05}
+    schedule: {steps: 2600, batch: 192, learning_rate: 0.003}
   mnn:
     config: {hidden: 6}
-    schedule: {steps: 500, batch: 192, learning_rate: 0.02}
-    finish: {steps: 1000, batch: 192, learning_rate: 0.01}
-    finish_shares: {simulation: 0.5, ngsim: 0.5}
+    shares: {plain: 0.5, ngsim: 0.5}
+    schedule: {steps: 1500, batch: 192, learning_rate: 0.015}
   gate:
     config: {encoder: attention, lstm: true, pooling: attention}
     schedule: {steps: 800, batch: 256, learning_rate: 0.004}

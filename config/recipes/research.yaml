@@ -27,6 +27,14 @@ data:
     hold_out: 0.02
     sampling: {every_s: 1.5, still_share: 0.06, moving_share: 0.85}
     augmentation: {no_lanes: 0.3}
+  plain:  # the first episodes of `simulation`
+    share: 0
+    simulate:
+      - {episodes: 48, seed: 1, detours: 0}
+      - {episodes: 12, seed: 2, detours: 0, networks: ["road_networks/*/*.net.xml*"]}
+    hold_out: 0.02
+    sampling: {every_s: 1.5, still_share: 0.06, moving_share: 0.85}
+    augmentation: {no_lanes: 0.3}
   unseen:
     share: 0
     simulate:
@@ -47,9 +55,10 @@ parts:
     schedule: {steps: 1800, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
     branches: {steps: 60, batch: 192, learning_rate: 0.0003}
   castnet_t:
-    schedule: {steps: 4500, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
+    schedule: {steps: 2000, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
     branches: {steps: 60, batch: 192, learning_rate: 0.0003}
   contextvae:
+    shares: {nuscenes: 0.7, argoverse1: 0.1, plain: 0.18, ngsim: 0.02}
     schedule: {steps: 4000, batch: 192, learning_rate: 0.002, weight_decay: 0.1}
   gate:
     schedule: {steps: 500, batch: 256, learning_rate: 0.003}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Protocol
 
@@ -105,3 +105,13 @@ def unique_name(recording: Recording, taken: set[str]) -> str:
     name = f"{recording.source}:{recording.name}" if recording.name in taken else recording.name
     taken.add(name)
     return name
+
+
+@lru_cache(maxsize=2)
+def _remembered(source: Path, map_file: Path | None, topic: str | None, _state: str) -> list[Recording]:
+    return read_source(source, map_file, topic)
+
+
+def read_source_again(source: Path, map_file: Path | None = None, topic: str | None = None) -> list[Recording]:
+    """As `read_source`, for those who come back to one file for each of its many recordings."""
+    return _remembered(source, map_file, topic, repr(fingerprint(source)))

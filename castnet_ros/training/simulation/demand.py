@@ -22,6 +22,7 @@ _VEHICLES = {
     ObjectClass.MOTORCYCLE: ("motorcycle", 0.05, 1.3),
     ObjectClass.BICYCLE: ("bicycle", 0.06, 0.5),
 }
+JAM_PER_KM = 22  # further vehicles on a jammed road
 _STRAIGHT_ODDS = 6.0  # against each turn
 
 Cast = dict[str, tuple[ObjectClass, Array]]  # class and size by SUMO id

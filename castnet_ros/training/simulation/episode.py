@@ -22,7 +22,7 @@ from castnet_ros.scene.geometry import Array, arc_length
 from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.training.simulation import sumo
 from castnet_ros.training.simulation.actors import SUMO_STEP_S, TICK_S, Actor, read_actors
-from castnet_ros.training.simulation.demand import write_demand
+from castnet_ros.training.simulation.demand import JAM_PER_KM, write_demand
 from castnet_ros.training.simulation.detours import with_detours
 from castnet_ros.training.simulation.district import choose_district, read_network, road_map_of
 from castnet_ros.training.simulation.extras import add_extras
@@ -31,7 +31,6 @@ from castnet_ros.training.simulation.tracker import Tracker, observe
 
 _WARM_UP_S = 20.0
 _ATTEMPTS = 4
-_JAM_PER_KM = 22
 DETOURS = 0.25
 _MIX = ("town", "suburb", "town", "motorway", "town", "suburb", "roundabout", "town", "suburb", "car_park")
 
@@ -62,7 +61,7 @@ def _traffic(episode: Episode, rng: Generator) -> tuple[list[Actor], RoadMap]:
         path = generate(episode.network, rng, folder) if generated else Path(episode.network)
         district = choose_district(read_network(path), rng, whole=generated)
         cast = write_demand(
-            district, duration_s, rng, folder / "demand.rou.xml", _JAM_PER_KM * (episode.network == "jam")
+            district, duration_s, rng, folder / "demand.rou.xml", JAM_PER_KM * (episode.network == "jam")
         )
         sumo.run(
             "sumo",

@@ -10,18 +10,20 @@ from itertools import product
 import torch
 
 from castnet_ros.ensemble.gate_network import ENCODERS, POOLINGS
+from castnet_ros.errors import CastnetError
+from castnet_ros.evaluation.tables import markdown
 from castnet_ros.evaluation.target_set import Score, TargetSet
 from castnet_ros.experts.learned import Learned
 from castnet_ros.experts.networks.base import GENERAL, Network
 from castnet_ros.experts.networks.catalogue import load_network
 from castnet_ros.experts.networks.raster import with_split
 from castnet_ros.experts.networks.resnet import SPLITS
-from castnet_ros.formats.bundle import Bundle
 from castnet_ros.settings import CHOICES, Settings
 from castnet_ros.training.gate import train_gate
 from castnet_ros.training.mixture import training_rows
 from castnet_ros.training.networks import Job, train_branch, train_branches, train_network
-from castnet_ros.training.recipe import Plan, Recipe
+from castnet_ros.training.recipe import Plan
+from castnet_ros.training.studies.brief import Brief, apart
 
 _HEAD_SHARE = 0.4  # of the recipe's steps, for the heads that are trained from scratch
 _GATE_SHARE = 0.6
@@ -37,18 +39,13 @@ class Row:
     gate: dict[str, float] | None = None
 
 
-def _shorter(plan: Plan, share: float, config: dict[str, object]) -> Plan:
-    schedule = replace(plan.schedule, steps=max(round(share * plan.schedule.steps), 1))
-    return replace(plan, config=config, schedule=schedule, branches=None)
-
-
 def _branch_rows(network: Network, plan: Plan, targets: TargetSet, settings: Settings, job: Job) -> Iterator[Row]:
-    expert = Learned(network, job.device, gated=True)
+    expert = Learned(copy.deepcopy(network).cpu(), gated=True)
     yield Row("One model", "the general branch (`transformer`)", targets.score(expert, settings, [GENERAL]))
     control = copy.deepcopy(network)
     for seed, name in enumerate(("first", "second"), 1):
         train_branch("control", control, name, training_rows(job.pools), plan, replace(job, seed=job.seed + seed))
-    control_expert = Learned(control, job.device, gated=True)
+    control_expert = Learned(control.cpu(), gated=True)
     yield Row("One model", "a branch tuned as long on all contexts", targets.score(control_expert, settings, ["first"]))
     yield Row("One model", "two such branches, fused", targets.score(control_expert, settings, ["first", "second"]))
     for name in (name for name in network.branches if name != GENERAL):
@@ -73,49 +70,52 @@ def _fusion_rows(name: str, expert: Learned, targets: TargetSet, settings: Setti
         )
 
 
-def _raster_rows(bundle: Bundle, plan: Plan, targets: TargetSet, settings: Settings, job: Job) -> Iterator[Row]:
-    part = bundle.parts["castnet_cn"]
+def _raster_rows(brief: Brief, targets: TargetSet, settings: Settings, job: Job) -> Iterator[Row]:
+    part, plan = brief.bundle.parts["castnet_cn"], brief.plan("castnet_cn")
     shipped = load_network("castnet_cn", part)
-    yield from _fusion_rows("castnet_cn", Learned(shipped, job.device, gated=True), targets, settings)
-    yield Row("Split, `castnet_cn`", "no branches", targets.score(Learned(shipped, job.device, gated=False), settings))
+    yield from _fusion_rows("castnet_cn", Learned(shipped, gated=True), targets, settings)
+    yield Row("Split, `castnet_cn`", "no branches", targets.score(Learned(shipped, gated=False), settings))
     for split in SPLITS:
         network = with_split(shipped, split).to(job.device)
         train_branches(f"split_{split}", network, plan, job)
         yield Row(
-            "Split, `castnet_cn`", f"after {split}", targets.score(Learned(network, job.device, gated=True), settings)
+            "Split, `castnet_cn`", f"after {split}", targets.score(Learned(network.cpu(), gated=True), settings)
         )
     for head, paths in (("mtp", 16), ("covernet", 600)):
-        own = _shorter(plan, _HEAD_SHARE, part.config | {"head": head, "paths": paths})
+        own = brief.shortened(plan, _HEAD_SHARE, part.config | {"head": head, "paths": paths})
         network = load_network("castnet_cn", train_network(f"head_{head}", own, None, job, "castnet_cn"))
-        yield Row("Head, from scratch", head, targets.score(Learned(network, job.device, gated=False), settings))
+        yield Row("Head, from scratch", head, targets.score(Learned(network, gated=False), settings))
 
 
-def ablate(bundle: Bundle, recipe: Recipe, targets: TargetSet, settings: Settings, job: Job) -> Iterator[Row]:
-    """The rows of the study, for a bundle that the recipe made."""
+def _rows(brief: Brief, targets: TargetSet, job: Job) -> Iterator[Row]:
     torch.manual_seed(job.seed)
-    job = replace(job, checkpoints=job.checkpoints / "ablation")
-    settings = replace(settings, gate_top_k=2)  # so that there is something to fuse
-    network = load_network("transformer", bundle.parts["transformer"]).to(job.device)
-    yield from _branch_rows(network, recipe.parts["transformer"], targets, settings, job)
-    yield from _fusion_rows("castnet", Learned(network, job.device, gated=True), targets, settings)
-    yield from _raster_rows(bundle, recipe.parts["castnet_cn"], targets, settings, job)
+    settings = replace(brief.settings, gate_top_k=2)  # so that there is something to fuse
+    network = load_network("transformer", brief.bundle.parts["transformer"]).to(job.device)
+    yield from _branch_rows(network, brief.plan("transformer"), targets, settings, job)
+    yield from _fusion_rows("castnet", Learned(network.cpu(), gated=True), targets, settings)
+    yield from _raster_rows(brief, targets, settings, job)
     for encoder, lstm, pooling in product(ENCODERS, (False, True), POOLINGS):
-        plan = _shorter(recipe.parts["gate"], _GATE_SHARE, {"encoder": encoder, "lstm": lstm, "pooling": pooling})
+        plan = brief.shortened(brief.plan("gate"), _GATE_SHARE, {"encoder": encoder, "lstm": lstm, "pooling": pooling})
         part = train_gate(f"gate_{encoder}_{lstm}_{pooling}", plan, None, job)
         yield Row("Gate", f"{encoder}{' + LSTM' * lstm}, {pooling} pooling", gate=part.training.get("held_out"))
 
 
-def table(rows: list[Row], modes: int) -> str:
-    """The rows as Markdown. Differences are paired with the first row, so their spread is far smaller."""
+def study(brief: Brief) -> str:
+    """Differences are paired with the first row, so their spread is far smaller."""
+    plans = list(map(brief.plan, ("transformer", "castnet_cn", "gate")))
+    if not all(plan.branches for plan in plans[:2]):
+        raise CastnetError(f"the recipe {brief.run.recipe.name} trains no branches, which the study is about.")
+    job, pipeline = apart(brief.run.job(plans)), brief.pipeline(expert="castnet")
+    rows = list(_rows(brief, TargetSet(brief.recordings(), pipeline, brief.every_s), job))
     scored = [(row, row.score) for row in rows if row.score]
-    lines = [f"| Study | Variant | minADE{modes} (m) | Against the first row |", "|---|---|---|---|"]
-    for row, score in scored:
-        figures = "{:.3f} ± {:.3f} | {:+.3f} ± {:.3f}".format(*score.mean(), *score.against(scored[0][1]))
-        lines.append(f"| {row.group} | {row.variant} | {figures} |")
-    lines += ["", "| Gate | Exact match | Coverage error | A perfect gate's |", "|---|---|---|---|"]
-    for row, gate in ((row, row.gate) for row in rows if row.gate):
-        lines.append(
-            f"| {row.variant} | {gate['exact_match']:.1%} "
-            f"| {gate['coverage_error']:.2f} | {gate['least_coverage_error']:.2f} |"
-        )
-    return "\n".join(lines) + "\n"
+    errors = [
+        [r.group, r.variant, "{:.3f} ± {:.3f}".format(*s.mean()), "{:+.3f} ± {:.3f}".format(*s.against(scored[0][1]))]
+        for r, s in scored
+    ]
+    gates = [
+        [row.variant, f"{row.gate['exact_match']:.1%}", row.gate["coverage_error"], row.gate["least_coverage_error"]]
+        for row in rows
+        if row.gate
+    ]
+    header = ["Study", "Variant", f"minADE{brief.settings.modes} (m)", "Against the first row"]
+    return f"{markdown(header, errors)}\n" + markdown(["Gate", "Exact match", "Coverage error", "A perfect gate's"], gates)

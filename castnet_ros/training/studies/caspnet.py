@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import replace
-
 import numpy as np
 
-from castnet_ros.ensemble.forecaster import Forecaster
 from castnet_ros.ensemble.occupancy import blend, draw_prediction
-from castnet_ros.ensemble.predictor import Predictor
 from castnet_ros.errors import CastnetError
 from castnet_ros.evaluation.occupancy import CellTally, judge
 from castnet_ros.evaluation.playback import Playback
+from castnet_ros.evaluation.tables import markdown
 from castnet_ros.evaluation.targets import moments
 from castnet_ros.experts.caspnet.expert import Casp
 from castnet_ros.experts.expert import View
 from castnet_ros.features.grids import environment, grid_around
 from castnet_ros.features.sweeps import Sweeps
-from castnet_ros.formats.bundle import Bundle
-from castnet_ros.formats.recordings.recording import Recording
 from castnet_ros.scene.grid import Grid, Occupancy
 from castnet_ros.scene.prediction import Prediction
 from castnet_ros.training.caspnet import train_caspnet
-from castnet_ros.training.networks import Job
-from castnet_ros.training.recipe import Plan
 from castnet_ros.training.simulation.sensors import sweeps_of
+from castnet_ros.training.studies.brief import Brief, apart
 
 _SHORT_SHARE = 0.1  # of the recipe's steps
 _MISSED = 0.2
@@ -51,32 +44,25 @@ def _with_sensors(
     return found
 
 
-def ablate_caspnet(
-    bundle: Bundle, plan: Plan, job: Job, recordings: Iterable[Recording], predictor: Predictor, every_s: float
-) -> str:
-    """The study as a Markdown table. Sensors are ray-cast from the recordings' tracks, and their own are used too."""
-    part = bundle.parts["caspnet"]
-    job, shipped, variants = (
-        replace(job, checkpoints=job.checkpoints / "ablation"),
-        Casp(part, job.device, bundle.parts.get("untracked")),
-        {},
-    )
-    schedule = replace(plan.schedule, steps=max(round(_SHORT_SHARE * plan.schedule.steps), 1))
+def study(brief: Brief) -> str:
+    """Sensors are ray-cast from the recordings' tracks, and their own are used too."""
+    plan, part, variants = brief.plan("caspnet"), brief.bundle.parts["caspnet"], {}
+    job, pipeline = apart(brief.run.scene_job(plan, part.config)), brief.pipeline(expert="castnet")
+    shipped = Casp(part, job.device, brief.bundle.parts.get("untracked"))
     for number, (name, change) in enumerate(_VARIANTS.items()):
-        short = replace(plan, config=part.config | change, schedule=schedule)
-        variants[f"{schedule.steps} steps, {name}"] = Casp(
-            train_caspnet(f"caspnet_{number}", short, None, job), job.device
-        )
-    coasting = Forecaster(replace(predictor.settings, expert="constant_velocity"))
+        short = brief.shortened(plan, _SHORT_SHARE, part.config | change)
+        trained = train_caspnet(f"caspnet_{number}", short, None, job)
+        variants[f"{short.schedule.steps} steps, {name}"] = Casp(trained, job.device)
+    coasting = brief.pipeline(expert="constant_velocity").forecaster
     tally, with_still, rng = CellTally(), CellTally(), np.random.default_rng(job.seed)
-    for recording in recordings:
+    for recording in brief.recordings():
         recorded = Sweeps()
-        for moment in moments(recording, predictor, Playback(predictor, every_s, recorded.add)):
+        for moment in moments(recording, Playback(pipeline, every_s=brief.every_s or 1, on_cloud=recorded.add)):
             if len(moment.targets):
                 view, grid = moment.view, grid_around(moment.view.scene, shipped.shape)
                 plain, own = (environment(view.scene, view.index, grid, sweeps) for sweeps in (None, recorded))
                 sources = {name: variant.occupancy(view.scene, grid, plain) for name, variant in variants.items()}
-                sources |= _with_sensors(shipped, view, prediction := predictor._forecast(), grid, rng)
+                sources |= _with_sensors(shipped, view, prediction := pipeline.predict(), grid, rng)
                 sources["Recorded sensors, if any: network"] = network = shipped.occupancy(view.scene, grid, own)
                 sources["Recorded sensors, if any: blend"] = blend(network, sources["All tracks: trajectories"])
                 truth = moment.future, prediction, coasting.forecast(view), grid
@@ -86,11 +72,9 @@ def ablate_caspnet(
     results = tally.results()
     if not results or not all(time in curve for curve in results.values() for _, time in columns):
         raise CastnetError("the recordings hold no moving target with 6 s of future. Use longer ones.")
-    lines = [
-        "| Variant | AUC, 3 s | AUC, 6 s | Soft IoU, 3 s | Soft IoU, 6 s | AUC with still ones, 3 s |",
-        "|---" * 6 + "|",
+    rows = [
+        [name, *(curve[time][key] for key, time in columns), everyone["3.0"]["auc"]]
+        for (name, curve), everyone in zip(results.items(), with_still.results().values(), strict=True)
     ]
-    for (name, curve), everyone in zip(results.items(), with_still.results().values(), strict=True):
-        figures = [*(curve[time][key] for key, time in columns), everyone["3.0"]["auc"]]
-        lines.append(f"| {name} | {' | '.join(f'{figure:.3f}' for figure in figures)} |")
-    return "\n".join([*lines, ""])
+    header = ["Variant", "AUC, 3 s", "AUC, 6 s", "Soft IoU, 3 s", "Soft IoU, 6 s", "AUC with still ones, 3 s"]
+    return markdown(header, rows, 3)

@@ -1,0 +1,1 @@
+"""The papers' studies, which `castnet ablate` runs. Each is a module whose `study` gives Markdown."""
