@@ -20,6 +20,7 @@ setup(
     install_requires=[
         "defusedxml>=0.7",
         "numpy>=1.26",
+        "onnxruntime>=1.18",
         "opencv-python-headless>=4.8",
         "pyarrow>=14",
         "pyproj>=3.5",
@@ -34,8 +35,9 @@ setup(
     ],
     extras_require={
         "camera": ["huggingface_hub"],
-        "simulation": ["eclipse-sumo", "sumolib"],
-        "training": ["eclipse-sumo", "huggingface_hub", "sumolib"],
+        "ray": ["ray>=2.30"],
+        "simulation": ["eclipse-sumo", "libsumo", "sumolib"],
+        "training": ["eclipse-sumo", "huggingface_hub", "onnx>=1.16", "sumolib"],
     },
     entry_points={"console_scripts": ["castnet = castnet_ros.cli.main:entry"]},
 )

@@ -40,6 +40,7 @@ RANGES = {
     "ego_width_m": (0.3, 5),
     "ego_offset_m": (-15, 15),
 }
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d{1,2})?|0,\d+)([eE][-+]?\d+)?")  # 1,000 could be either
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "str": ((str,), "text"),
     "bool": ((bool,), "true or false"),
@@ -109,9 +110,9 @@ def _parameters(path: Path) -> dict[str, Any]:
     def collect(section: dict[str, Any]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for name, entry in section.items():
-            if name == "ros__parameters":
+            if str(name).strip().lower() == "ros__parameters":
                 found |= entry
-            elif str(name).rsplit("/", 1)[-1] in ("*", "**", *NODES) or "ros__parameters" not in entry:
+            elif str(name).lower().rsplit("/", 1)[-1] in ("*", "**", *NODES) or "ros__parameters" not in entry:
                 found |= collect(entry)
         return found
 
@@ -122,7 +123,20 @@ def _parameters(path: Path) -> dict[str, Any]:
             found = {}
         if not found:
             raise ValueError("it has no `ros__parameters` under `/**` or `predictor`, as config/castnet.yaml has")
-    return {name: value for name, value in found.items() if name != "use_sim_time"}
+        named = {str(name).strip().lower(): value for name, value in found.items()}
+        if len(named) < len(found):
+            raise ValueError("it has one setting twice, in other letter case")
+    return {name: _tidied(name, value) for name, value in named.items() if name != "use_sim_time"}
+
+
+def _tidied(name: str, value: Any) -> Any:
+    """A file's value, without the letter case, the spaces and the forms of numbers that people type."""
+    if not isinstance(value, str):
+        return value
+    if Settings.__annotations__.get(name) == "float" and _NUMBER.fullmatch(value.strip()):
+        return float(value.replace(",", "."))
+    is_word = name in (*CHOICES, "expert", "device") or value.strip().lower() in ("open", "research")
+    return value.strip().lower() if is_word else value
 
 
 def _checked(values: dict[str, Any], source: str) -> dict[str, Any]:

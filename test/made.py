@@ -147,3 +147,8 @@ def street(post):
     ground = np.random.default_rng(0).uniform(-25, 25, (400, 2))
     xy = np.concatenate([ground, [post] * 4])
     return np.column_stack([xy, 0.02 * xy[:, 0] - 1.8 + (np.arange(len(xy)) >= 400), np.zeros(len(xy))])
+
+
+def motorway(lanes=3, **borders):
+    """Straight lanes along the x-axis, 3.5 m apart from y = 0 leftwards."""
+    return RoadMap([Lane(str(n), np.array([[-400.0, 3.5 * n], [900, 3.5 * n]]), **borders) for n in range(lanes)])

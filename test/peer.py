@@ -8,6 +8,7 @@ import uuid
 from contextlib import contextmanager
 
 import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
 
 from castnet_ros.formats.messages import ours, topics
 from castnet_ros.formats.messages.cdr import Header
@@ -30,6 +31,18 @@ class Peer:
 
     def publisher(self, kind):
         return self.node.create_publisher(need_type(kind), topics.TOPICS[kind], reliable(kind, 50))
+
+    def health(self):
+        """Gives a function that finds our nodes' diagnostics by a piece of their text, or by a key and its value."""
+        heard = self.listen(DiagnosticArray, "/diagnostics")
+
+        def told(text="", **values):
+            ours = [status for each in heard for status in each.status if self.namespace in status.name]
+            return [
+                s for s in ours if text in s.message and values.items() <= {v.key: v.value for v in s.values}.items()
+            ]
+
+        return told
 
     def until(self, condition):
         deadline = time.monotonic() + PATIENCE_S
@@ -74,11 +87,11 @@ class Peer:
 
     @contextmanager
     def predictor(self, *words, output=topics.OUR_PREDICTIONS, ros_args=(), alone=True):
-        with self.start("run", *words, *["--node", "predictor"] * alone, ros_args=ros_args):
+        with self.start("run", *words, *["--node", "predictor"] * alone, ros_args=ros_args) as process:
             self.until(
                 lambda: (
                     self.node.count_publishers("castnet/markers") and self.node.count_publishers(topics.TOPICS[output])
                 )
             )
             self.pause(1)
-            yield
+            yield process

@@ -4,7 +4,16 @@ from pathlib import Path
 import castnet_ros
 
 ROOT = Path(__file__).parents[1] / "castnet_ros"
-ORDER = ["scene", "features", "experts", "ensemble", "evaluation", "training", "nodes", "cli"]
+ORDER = ["scene", "features", "experts", "ensemble", "decision", "evaluation", "training", "nodes", "cli"]
+MAY_IMPORT = {layer: {*ORDER[: number + 1], "formats"} for number, layer in enumerate(ORDER)}
+MAY_IMPORT |= {
+    "scene": {"scene"},
+    "features": {"scene", "features"},
+    "formats": {"scene", "formats"},
+    "fleet": {"fleet"},
+}
+for layer in ORDER[ORDER.index("evaluation") :]:
+    MAY_IMPORT[layer].add("fleet")
 
 
 def imports():
@@ -22,10 +31,8 @@ def imports():
 
 def test_imports_run_one_way():
     for path, name in imports():
-        layer = path.parts[0]
-        if name[0] == "castnet_ros" and name[1:] and name[1] in ORDER:
-            allowed = ["scene"] if layer == "formats" else ORDER[: ORDER.index(layer) + 1]
-            assert name[1] in allowed, path
+        if name[0] == "castnet_ros" and name[1:] and (ROOT / name[1]).is_dir():
+            assert name[1] in MAY_IMPORT[path.parts[0]], path
 
 
 def test_only_nodes_import_rclpy():

@@ -19,7 +19,9 @@ _STUDIES |= dict.fromkeys(["ensemble", "faults", "decisions", "closed_loop"], "o
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="*", type=Path, metavar="INPUT", help="recordings to test on; closed_loop has none")
+    parser.add_argument(
+        "inputs", nargs="*", type=Path, metavar="INPUT", help="recordings to test on; closed_loop has none"
+    )
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the tables, as Markdown")
     parser.add_argument("--study", choices=list(_STUDIES), default="castnet", help="which one (default castnet)")
     parser.add_argument("--models", metavar="open|research|DIR", help="the bundle to study (default: by the study)")

@@ -15,7 +15,8 @@ from castnet_ros import __version__
 from castnet_ros.errors import CastnetError
 
 # Each is a module here with `configure` and `run`. They import what is heavy inside `run`.
-COMMANDS = ("predict", "evaluate", "decide", "convert", "run", "replay", "simulate", "train", "ablate", "benchmark")
+COMMANDS: tuple[str, ...] = ("info", "predict", "evaluate", "decide", "export", "convert", "run", "replay")
+COMMANDS += ("simulate", "train", "ablate", "benchmark")
 _WITH_ROS = ("run", "replay")
 
 

@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="KIND|FILE",
-        help="SUMO network files, or kinds to generate: town, suburb, motorway, jam, roundabout, car_park (default: a mix)",
+        help="SUMO network files, or town, suburb, motorway, jam, roundabout, car_park (default: a mix of these)",
     )
     parser.add_argument("--episodes", type=positive(int), help="SUMO runs (default: one for each network)")
     parser.add_argument("--drives", type=positive(int), default=20, help="recordings per episode (default 20)")

@@ -100,7 +100,8 @@ class Safety:
             return ""
         first = self._nearest(taken)
         if self._ahead_m[first] < 0 and closing[first] > 1 and self._gap_m[first] > 0:
-            return f"{words}, {traffic.name(first)} comes up {closing[first]:.0f} m/s faster from {self._gap_m[first]:.0f} m"
+            pace = f"{closing[first]:.0f} m/s faster from {self._gap_m[first]:.0f} m"
+            return f"{words}, {traffic.name(first)} comes up {pace}"
         return f"{words}, {traffic.name(first)} takes the gap"
 
     def _pace(self, mask: Array) -> float:

@@ -19,7 +19,7 @@ _ASIDE_M = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Traffic:
-    """The ego, and N others that are or may come near its lane. Places and velocities are the corridor's complex ones."""
+    """The ego, and N others that are or may come near its lane. Places and velocities are the corridor's."""
 
     corridor: Corridor
     ego_place: Array  # (17,) at `KNOTS_S`; in the future it keeps its speed

@@ -107,7 +107,7 @@ class Forecaster:
         return np.broadcast_to(prior, means.shape[:2]), np.full(len(means), np.nan)
 
     def fuse(self, view: View, found: Proposals, weights: Array, past: Hindsight | None) -> tuple[Modes, Array]:
-        """One set of modes with the lead first, not calibrated yet, and the mask of the objects that are kept standing."""
+        """One set of modes with the lead first, not calibrated yet, and the mask of the objects kept standing."""
         settings, road_weights = self.settings, np.ones(1)
         modes = Modes.pooled(list(found.modes.values()), weights)
         if settings.off_road_weight < 1 and modes.xy.shape[1] > 1 and not view.index.is_empty:

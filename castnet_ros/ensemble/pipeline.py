@@ -31,7 +31,7 @@ _EARLY_S = 0.045  # a frame this much before a key frame's time counts as that
 
 
 class Pipeline:
-    """Only key frames, two a second, leave a prediction behind. So it matters to no frame which others were predicted."""
+    """Only key frames, two a second, leave a prediction behind. So predicting the others changes nothing."""
 
     def __init__(self, settings: Settings, live: bool = False, bundle: Bundle | None = None) -> None:
         self.settings, self.forecaster = settings, Forecaster(settings, bundle)

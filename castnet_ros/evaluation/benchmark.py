@@ -1,4 +1,4 @@
-"""Times each stage of the predictor and of the occupancy on made-up traffic."""
+"""Times each stage from a message of objects to the answers, in this process."""
 
 from __future__ import annotations
 
@@ -6,60 +6,44 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import product
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from castnet_ros.ensemble.extension import poses_of
 from castnet_ros.ensemble.occupancy import Occupier, blend, draw_prediction
-from castnet_ros.ensemble.predictor import Predictor
-from castnet_ros.experts.expert import View
-from castnet_ros.experts.learned import Learned
-from castnet_ros.features.signals import context_signals
+from castnet_ros.ensemble.pipeline import Pipeline
+from castnet_ros.evaluation.decisions import decider_for
+from castnet_ros.evaluation.made_traffic import traffic
+from castnet_ros.features.map_index import MapIndex
 from castnet_ros.features.sweeps import Sweeps
-from castnet_ros.formats.messages import autoware
-from castnet_ros.formats.messages.cdr import Header
+from castnet_ros.formats.messages import autoware, topics
+from castnet_ros.formats.messages.cdr import NANOSECONDS, Header
+from castnet_ros.formats.messages.inbox import Inbox, Received
+from castnet_ros.formats.messages.markers import encode_markers
+from castnet_ros.formats.messages.odometry import encode_odometry
+from castnet_ros.formats.messages.topics import Message
 from castnet_ros.scene.cloud import Cloud
-from castnet_ros.scene.frame import Frame, ObjectClass
-from castnet_ros.scene.geometry import Array, bearing, unit
-from castnet_ros.scene.prediction import Modes
-from castnet_ros.scene.road_map import Lane, RoadMap
+from castnet_ros.scene.prediction import Prediction
+from castnet_ros.scene.road_map import RoadMap
+from castnet_ros.settings import Settings
 
-_BLOCK_M = 60.0
-_WARM_UP_FRAMES = 15
+WARM_UP_FRAMES = 30
+WHOLE = "message to message"
 _LIDAR_POINTS = 10_000
+_SIDE_FRAMES = 30  # for the stages that are timed apart
 
 
-def town() -> RoadMap:
-    """Two-way streets on a square grid of blocks."""
-    lanes: list[Lane] = []
-    for x, y, way in product(range(-6, 7), range(-6, 7), unit(np.arange(4) * np.pi / 2).round()):
-        start = _BLOCK_M * np.array([x, y]) + 1.75 * way[::-1] * [1, -1]
-        lanes.append(Lane(str(len(lanes)), np.stack([start, start + _BLOCK_M * way])))
-    return RoadMap(lanes)
-
-
-def traffic(objects: int, frames: int) -> Iterator[Frame]:
-    """An ego at 10 Hz among cars, parked cars and pedestrians on the streets of `town`."""
-    rng = np.random.default_rng(0)
-    way: Array = unit(rng.integers(4, size=objects) * np.pi / 2).round()
-    role = rng.choice(3, objects, p=[0.6, 0.2, 0.2])  # drives, is parked, walks
-    street, along = _BLOCK_M * rng.integers(-1, 2, objects), rng.uniform(-90, 60, objects)
-    role[0], street[0], along[0] = 0, 0, -30
-    start = along[:, None] * way + (street + np.array([1.75, 4.5, 6])[role])[:, None] * way[:, ::-1] * [1, -1]
-    velocity = way * (np.array([7, 0, 1.3])[role] * rng.uniform(0.6, 1.3, objects))[:, None]
-    kind = np.where(role == 2, ObjectClass.PEDESTRIAN, ObjectClass.CAR)
-    for time_s in np.arange(frames) / 10:
-        xy, size = start + velocity * time_s, np.where(role[:, None] == 2, 0.7, [4.5, 1.9])
-        yield Frame.of(
-            time_s,
-            range(objects),
-            xy,
-            yaw=bearing(way),
-            velocity=velocity,
-            size=size,
-            object_class=kind,
-            is_ego=np.arange(objects) == 0,
+def autoware_traffic(road_map: RoadMap, objects: int) -> Iterator[tuple[Message, Message]]:
+    """The odometry and the tracked objects of each frame of made-up traffic."""
+    for frame in traffic(road_map, objects):
+        header = Header(round((1 + frame.time_s) * NANOSECONDS), "map")
+        yield (
+            Message(topics.ODOMETRY, header.stamp_ns, encode_odometry(header, frame)),
+            Message(
+                topics.AUTOWARE_OBJECTS, header.stamp_ns, autoware.encode_objects(header, frame.select(slice(1, None)))
+            ),
         )
 
 
@@ -69,72 +53,77 @@ class _Watch:
 
     @contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
-        started = time.perf_counter()
+        times_ms, started = self.times_ms[stage], time.perf_counter()
         yield
-        self.times_ms[stage].append(1000 * (time.perf_counter() - started))
+        times_ms.append(1000 * (time.perf_counter() - started))
 
 
-def _network(name: str, expert: Learned, view: View, modes: int, watch: _Watch) -> Modes:
-    weights, features, count = expert.branch_weights(view.context), view.features, len(view.rows)
-
-    def decode(rows: slice) -> Modes:
-        return Modes.pooled(expert.decode(encodings[rows.start], list(weights), modes), list(weights.values()))
-
-    with watch(f"  {name}: stem"):
-        encodings = dict(
-            expert.shared_out(
-                lambda rows: (rows.start, expert.encode({k: v[rows] for k, v in features.items()})), count
-            )
-        )
-    with watch(f"  {name}: branches"):
-        return Modes.stacked(expert.shared_out(decode, count))
-
-
-def _parts(predictor: Predictor, watch: _Watch) -> None:
-    """The last frame's prediction again, stage by stage."""
-    forecaster, modes = predictor._forecaster, predictor.settings.modes
-    with watch("  history"):
-        view = predictor._view()
-        predictor._history.scene()
-    if predictor._gate:
-        with watch("  gate, which runs twice a second"):
-            predictor._gate.scores(view.scene.time_s, context_signals(view.scene, view.index))
-    with watch("  features"):
-        _ = view.features
-    proposals = []
-    for name, expert in forecaster.experts.items():
-        if not isinstance(expert, Learned):
-            with watch(f"  {name}"):
-                proposals.append(expert.predict(view, modes))
-            continue
-        proposals.append(_network(name, expert, view, modes, watch))
-    with watch("  map filter and fusion"):
-        forecaster.reduce(proposals, view)
+def _answer(pipeline: Pipeline, inbox: Inbox, message: Message, watch: _Watch) -> tuple[Received, Prediction]:
+    with watch(WHOLE):
+        with watch("  read"):
+            received = inbox.objects(message)
+        with watch("  history and gate"):
+            pipeline.add(received.frame)
+            view, past = pipeline.view, pipeline.recall()
+        with watch("  features"):
+            _ = view.features
+        with watch("  experts"):
+            found = pipeline.forecaster.propose(view)
+        with watch("  router, fusion and calibration"):
+            prediction = pipeline.keep(pipeline.forecaster.combine(view, found, past), past)
+        with watch("  extend and write"):
+            poses = poses_of(prediction, view, pipeline.settings.autoware_horizon_s)
+            autoware.encode_answer(received.header, received.frame, received.originals, prediction, poses)
+    return received, prediction
 
 
-def benchmark(predictor: Predictor, occupier: Occupier, objects: int, frames: int) -> dict[str, Array]:
-    """Milliseconds (frames,) by stage. The stages whose names are indented are parts of the one before them."""
-    watch, header = _Watch(), Header(1, "map")
-    returns = np.random.default_rng(0).normal([0, 0, -1.5], [15, 15, 0.5], (_LIDAR_POINTS, 3))
-    occupier.sweeps = Sweeps()
-    predictor.reset()
-    predictor.set_map(town())
-    for frame in traffic(objects, frames + _WARM_UP_FRAMES):
-        data = autoware.encode_objects(header, frame)
-        occupier.sweeps.add(Cloud(frame.time_s, "lidar", ego := np.append(frame.xy[0], 2), ego + returns))
-        with watch("read Autoware's message"):
-            originals = autoware.decode_objects(data)[2]
-        with watch("predict"):
-            prediction = predictor.predict(frame)
-        _parts(predictor, watch)
-        with watch("extend paths, write Autoware's message"):
-            poses = poses_of(prediction, predictor._index, predictor.settings.autoware_horizon_s)
-            autoware.encode_predictions(header, originals, prediction, *poses)
+class Benchmark:
+    """The predictor, the other nodes' work, and the same predictor in eager PyTorch as a yardstick."""
+
+    def __init__(self, settings: Settings, road_map: RoadMap) -> None:
+        self._road_map, self.pipeline = road_map, Pipeline(replace(settings, map_file=""))
+        bundle = self.pipeline.forecaster.bundle
+        self._eager = bundle and Pipeline(replace(settings, map_file="", runtime="torch", device="cpu"), bundle=bundle)
+        self._occupier, self._decider = Occupier(settings, bundle), decider_for(self.pipeline)
+        self._returns = np.random.default_rng(0).normal([0, 0, -1.5], [15, 15, 0.5], (_LIDAR_POINTS, 3))
+
+    def _play(
+        self, pipeline: Pipeline, index: MapIndex, objects: int, frames: int, watch: _Watch
+    ) -> list[tuple[Received, Prediction]]:
+        """The last few answers."""
+        pipeline.index, inbox, answers = index, Inbox(), list[tuple[Received, Prediction]]()
+        pipeline.warm_up()
+        messages = islice(autoware_traffic(self._road_map, objects), WARM_UP_FRAMES + frames)
+        for number, (odometry, message) in enumerate(messages):
+            inbox.add_state(odometry)
+            answer = _answer(pipeline, inbox, message, watch if number >= WARM_UP_FRAMES else _Watch())
+            answers = [*answers[1 - _SIDE_FRAMES :], answer]
+        return answers
+
+    def _beside(self, received: Received, prediction: Prediction, watch: _Watch) -> None:
+        scene, occupier, index = prediction.scene, self._occupier, self.pipeline.index
+        ego = int(scene.is_ego.argmax())
+        place = np.append(scene.xy[ego], 2)
+        occupier.sweeps.add(Cloud(scene.time_s, "lidar", place, place + self._returns))
+        with watch("markers"):
+            encode_markers(received.header, prediction, np.zeros(len(scene)), place)
+        if self._decider:
+            with watch("decision: map, network and check"):
+                self._decider.decide(scene, ego, index, prediction.xy[:, 0])
         with watch("occupancy: grids and scene decoder"):
-            grid, raster = occupier.inputs(prediction.scene, predictor._index)
-            network = occupier.network.occupancy(prediction.scene, grid, raster) if occupier.network else None
+            grid, raster = occupier.inputs(scene, index)
+            network = occupier.network and occupier.network.occupancy(scene, grid, raster)
         with watch("occupancy: paths and blend"):
             paths = draw_prediction(prediction, grid)
             if network:
                 blend(network, paths)
-    return {stage: np.array(times[_WARM_UP_FRAMES:]) for stage, times in watch.times_ms.items()}
+
+    def run(self, index: MapIndex, objects: int, frames: int) -> dict[str, list[float]]:
+        """Milliseconds by stage. The stages whose names are indented are parts of the one before them."""
+        watch, self._occupier.sweeps = _Watch(), Sweeps()
+        for answer in self._play(self.pipeline, index, objects, frames, watch):
+            self._beside(*answer, watch)
+        if self._eager:
+            self._play(self._eager, index, objects, min(frames, _SIDE_FRAMES), eager := _Watch())
+            watch.times_ms["yardstick: in eager PyTorch"] = eager.times_ms[WHOLE]
+        return watch.times_ms

@@ -3,13 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from castnet_ros.decision.decider import Decider
+from castnet_ros.ensemble.pipeline import Pipeline
 from castnet_ros.evaluation.playback import Playback
 from castnet_ros.formats.recordings.recording import Recording
 from castnet_ros.scene.decision import Decision
+
+if TYPE_CHECKING:
+    from castnet_ros.decision.decider import Decider
+
+
+def decider_for(pipeline: Pipeline) -> Decider | None:
+    """A new decider with the pipeline's settings, if its bundle has the network and they do not turn it off."""
+    if (
+        (bundle := pipeline.forecaster.bundle) is None
+        or "dst_can" not in bundle.parts
+        or not pipeline.settings.decision
+    ):
+        return None
+    from castnet_ros.decision.decider import Decider
+
+    return Decider(pipeline.settings, bundle)
 
 
 def decisions_of(

@@ -66,7 +66,8 @@ def add_up(results: Iterable[Result], steps: int, failures: Sequence[str] = ()) 
         clips, published = clips + facts["exhibits"]["clips"], published or facts["published"]
         cases = sorted(cases + facts["exhibits"]["cases"], key=lambda case: -case["error"])[:WORST_CASES]
     if not sums[SUBJECT]:
-        cause = f"no target has {MIN_HISTORY_S:g} s of history and {steps * STEP_S:g} s of future. Use a longer recording, or a shorter --horizon"
+        cause = f"no target has {MIN_HISTORY_S:g} s of history and {steps * STEP_S:g} s of future. "
+        cause += "Use a longer recording, or a shorter --horizon"
         if counts["unmatched"]:
             cause = "no recorded prediction has the stamp and the id of a target. Name the right topic"
         raise CastnetError(f"{', '.join(sources)}: nothing can be scored, as {cause}.")

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import base64
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cv2
 import numpy as np
 
 from castnet_ros.ensemble.pipeline import Pipeline
+from castnet_ros.evaluation.decisions import decider_for
 from castnet_ros.evaluation.targets import Moment
 from castnet_ros.features.outlines import outlines
 from castnet_ros.scene.decision import Decision
@@ -20,9 +20,6 @@ from castnet_ros.scene.grid import Occupancy
 from castnet_ros.scene.prediction import Prediction
 from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.scene.scene import Scene
-
-if TYPE_CHECKING:
-    from castnet_ros.decision.decider import Decider
 
 WORST_CASES = 9
 CLIPS = 3
@@ -85,15 +82,6 @@ def _decision(decision: Decision, origin: Array) -> dict[str, Any]:
     }
 
 
-@lru_cache(maxsize=1)
-def _decider(pipeline: Pipeline) -> Decider | None:
-    if (bundle := pipeline.forecaster.bundle) is None or "dst_can" not in bundle.parts:
-        return None
-    from castnet_ros.decision.decider import Decider
-
-    return Decider(pipeline.settings, bundle)
-
-
 @dataclass
 class _Clip:
     name: str
@@ -116,11 +104,9 @@ class Exhibits:
     """Keeps a bounded amount of one recording, however long it is."""
 
     def __init__(self, pipeline: Pipeline, has_clip: bool, cases: int) -> None:
-        self._has_clip, self._most_cases, self._decider = has_clip, cases, _decider(pipeline) if has_clip else None
+        self._has_clip, self._most_cases, self._decider = has_clip, cases, decider_for(pipeline) if has_clip else None
         self._clip: _Clip | None = None
         self._cases: dict[str, _Case] = {}
-        if self._decider:
-            self._decider.reset()
 
     def wants_frame(self, moment: Moment) -> bool:
         """Whether the player would show this frame, which then needs predictions for all its objects."""

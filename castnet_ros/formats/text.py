@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,8 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from castnet_ros.errors import CastnetError
 
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_HIDDEN = {code: code + 0x100000 for code in range(0xDC80, 0xDD00)}  # into a private plane, which YAML allows
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -52,14 +55,39 @@ def peek(path: Path, count: int = 8192) -> str:
 
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
-    """Open UTF-8, or UTF-16 or UTF-32 where the file shows it. A code page is never guessed."""
-    with path.open(encoding=_encoding(first_bytes(path, 4)), newline="") as file:
+    """Open UTF-8, or UTF-16 or UTF-32 where the file shows it.
+
+    A code page is never guessed. Its bytes pass as lone surrogates, so they only matter where the text is used.
+    """
+    encoding = _encoding(first_bytes(path, 4))
+    with path.open(
+        encoding=encoding, errors="surrogateescape" if encoding == "utf-8-sig" else "strict", newline=""
+    ) as file:
         try:
             yield file
         except UnicodeDecodeError as error:
             raise CastnetError(
                 f"{path}: byte 0x{error.object[error.start]:02x} is not valid {error.encoding}. Save the file as UTF-8."
             ) from error
+
+
+def refuse_code_page(text: str, where: str) -> None:
+    """Refuse text that is used, and that holds bytes of some code page."""
+    if _UNDECODED.search(text):
+        shown = text.encode(errors="surrogateescape").decode(errors="backslashreplace")
+        raise CastnetError(
+            f"{where}: `{shown[:60]}` is not valid UTF-8, and its code page is unknown. Save the file as UTF-8."
+        )
+
+
+def _texts(node: yaml.Node | None, seen: set[int]) -> Iterator[str]:
+    if isinstance(node, yaml.ScalarNode):
+        yield node.value
+    elif node is not None and id(node) not in seen:
+        seen.add(id(node))
+        for each in node.value:
+            for child in each if isinstance(each, tuple) else [each]:
+                yield from _texts(child, seen)
 
 
 def read_json(path: Path) -> Any:
@@ -77,7 +105,9 @@ def read_yaml(path: Path) -> dict[str, Any]:
     with open_text(path) as file:
         text = file.read()
     try:
-        content = yaml.safe_load(text)
+        content = yaml.safe_load(plain := text.translate(_HIDDEN))
+        for value in _texts(yaml.compose(plain, yaml.SafeLoader), set()) if plain != text else ():
+            refuse_code_page(value.translate({to: of for of, to in _HIDDEN.items()}), str(path))
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
         raise CastnetError(f"{path}: not valid YAML ({cause}). Correct that line.") from error
@@ -87,10 +117,11 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def read_xml(path: Path) -> Element:
-    """Parse an XML file, refusing entities."""
-    first_bytes(path, 1)
+    """Parse an XML file, refusing entities. Its code page does not matter, as none of its text is shown."""
     try:
-        root: Element = ElementTree.parse(path).getroot()
+        with open_text(path) as file:
+            text = file.read()
+        root: Element = ElementTree.fromstring(text.lstrip() if text.isascii() else text.lstrip().translate(_HIDDEN))
     except DefusedXmlException as error:
         raise CastnetError(f"{path}: declares XML entities, which are refused. Remove its DOCTYPE.") from error
     except (ParseError, LookupError, ValueError) as error:

@@ -14,14 +14,15 @@ from castnet_ros.ensemble.hindsight import SCORED_S
 from castnet_ros.ensemble.pipeline import Pipeline
 from castnet_ros.ensemble.triage import Triage
 from castnet_ros.errors import CastnetError
+from castnet_ros.evaluation.drawing import Drawing
 from castnet_ros.experts.expert import View
 from castnet_ros.features.map_index import NO_MAP
 from castnet_ros.formats.messages import autoware, ours, topics
 from castnet_ros.formats.messages.inbox import Inbox, Received
 from castnet_ros.formats.messages.topics import Message
 from castnet_ros.formats.messages.transforms import NoTransformError
-from castnet_ros.nodes.display import Display
 from castnet_ros.nodes.health import status
+from castnet_ros.nodes.ros import find_type, reliable
 from castnet_ros.nodes.tf2 import best_transforms
 from castnet_ros.nodes.worker import TF_INPUTS, WorkerNode
 from castnet_ros.scene.history import lone_scene
@@ -52,7 +53,12 @@ class PredictorNode(WorkerNode):
         self._ours = self.output(topics.OUR_PREDICTIONS, "~/output/predictions", 10) if is_autoware else self._output
         self._gate_output = self.output(topics.CONTEXT, "~/output/context", 10)
         self._expert_output = self.output(topics.EXPERTS, "~/output/experts", 10)
-        self._display = Display(self, self.topic, settings.marker_period_s)
+        self._drawing = Drawing(settings.marker_period_s)
+        self._markers = {
+            topics.MARKERS: self.output(topics.MARKERS, "~/debug/markers"),
+            topics.MAP_MARKERS: self.output(topics.MARKERS, "~/debug/map_markers", reliable(topics.MAP_MARKERS, 1)),
+        }
+        self._focus = find_type(topics.TF) and self.output(topics.TF, "/tf", 10)
         inputs = TF_INPUTS | {"~/input/odometry": (topics.ODOMETRY,), "~/input/traffic_signals": (topics.LIGHTS,)}
         if self._pipeline.gate and self._pipeline.gate.has_camera:
             inputs |= {"~/input/image": (topics.IMAGE,), "~/input/compressed_image": (topics.COMPRESSED_IMAGE,)}
@@ -123,7 +129,10 @@ class PredictorNode(WorkerNode):
         if self._expert_output.get_subscription_count():
             self._expert_output.publish(ours.encode_experts(received.header, prediction))
         self._gate_output.publish(ours.encode_context(received.header, prediction.context))
-        self._display.show(received, prediction, self.maps.index.road_map)
+        if any(output.get_subscription_count() for output in self._markers.values()):
+            for kind, data in self._drawing.messages(received, prediction, self.maps.index.road_map):
+                if output := self._markers.get(kind, self._focus):
+                    output.publish(data)
 
     def _note(self, prediction: Prediction, degraded: int) -> None:
         counts, faults, self._context = self._counts, list(prediction.faults), prediction.context
@@ -143,7 +152,8 @@ class PredictorNode(WorkerNode):
         if count < _LEAST_SCORED:
             return status(name, DiagnosticStatus.OK, "too few predictions have been scored", {})
         own_m, coasting_m = own_m / count, coasting_m / count
-        text = f"after {SCORED_S:g} s the likeliest path is off by {own_m:.2f} m, and constant velocity by {coasting_m:.2f} m"
+        text = f"after {SCORED_S:g} s the likeliest path is off by {own_m:.2f} m"
+        text += f", and constant velocity by {coasting_m:.2f} m"
         is_losing, values = (
             own_m > _LOSING * coasting_m + 0.1,
             {"error_m": f"{own_m:.3f}", "constant_velocity_error_m": f"{coasting_m:.3f}"},

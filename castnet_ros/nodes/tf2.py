@@ -16,7 +16,7 @@ from castnet_ros.scene.geometry import Array
 
 
 class Tf2Transforms(Transforms):
-    """Asks tf2 first. Our own buffer answers where tf2 will not: from odometry, and a moment past the last transform."""
+    """Asks tf2 first. Our own buffer answers where tf2 will not: from odometry, and just past the last transform."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""What our nodes share: the life cycle, settings as parameters, callbacks that only keep bytes, and one thread that works."""
+"""What our nodes share: the life cycle, parameters, callbacks that only keep bytes, and one thread that works."""
 
 from __future__ import annotations
 

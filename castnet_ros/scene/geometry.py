@@ -26,7 +26,7 @@ def bearing(vectors: Array) -> Array:
 
 
 def as_complex(vectors: Array) -> Array:
-    """(..., 2) vectors as x + iy, which NumPy turns and shifts several times faster. No copy is made if none is needed."""
+    """(..., 2) vectors as x + iy, which NumPy turns and shifts several times faster. It copies only if it must."""
     vectors = np.ascontiguousarray(vectors, np.float32 if vectors.dtype == np.float32 else np.float64)
     return vectors.view(np.complex64 if vectors.dtype == np.float32 else np.complex128)[..., 0]
 

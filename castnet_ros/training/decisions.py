@@ -143,7 +143,9 @@ def _batch(networks: DecisionNetworks, labels: str, samples: Samples, rng: Gener
     )
 
 
-def _train_engine(name: str, networks: DecisionNetworks, labels: str, samples: Samples, plan: Plan, job: Job) -> list[Effort]:
+def _train_engine(
+    name: str, networks: DecisionNetworks, labels: str, samples: Samples, plan: Plan, job: Job
+) -> list[Effort]:
     """A first round on everything; then Algorithm 2, which prunes the samples that are classified rightly."""
     engine: Engine = networks.engines[labels]  # type: ignore[assignment]
 
@@ -185,7 +187,9 @@ def train_engines(name: str, plan: Plan, start: Part | None, samples: Samples, j
     for source, errors in enumerate(rmse_m(samples)[:2]):
         networks.certainty[source] = torch.from_numpy(certainty_of(np.nan_to_num(errors, nan=1e3)))
     networks.to(job.device)
-    efforts = [each for labels in networks.engines for each in _train_engine(name, networks, labels, samples, plan, job)]
+    efforts = [
+        each for labels in networks.engines for each in _train_engine(name, networks, labels, samples, plan, job)
+    ]
     return Part(config, weights_of(networks), record_of(*efforts))
 
 

@@ -75,7 +75,7 @@ def _with_int8_map(model: Any, feed: dict[str, Any]) -> Any:
 
 
 def graph_of(module: nn.Module, inputs: Sequence[Tensor], free_axes: Sequence[int] = ()) -> Graph:
-    """A module's graph for any number of objects, checked on the inputs. Those in `free_axes` vary in their second too."""
+    """A module's graph for any number of objects, checked on the inputs. `free_axes` vary in their second too."""
     onnx, names, file = require("onnx", "training"), [f"in{number}" for number in range(len(inputs))], io.BytesIO()
     axes = {name: {0: "objects"} | ({1: "many"} if n in free_axes else {}) for n, name in enumerate(names)}
     arrays, tensors = [each.numpy() for each in inputs], tensors_of(module)

@@ -105,7 +105,9 @@ def fit(task: Task, schedule: Schedule, checkpoint: Path, seed: int = 0) -> Effo
     precision, every_s = torch.autocast(device.type, torch.bfloat16, enabled=halved), 0.5 if sys.stderr.isatty() else 10
     model.train()
     layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
-    with tqdm(None, task.title, 1, initial=done, mininterval=every_s, bar_format=layout, disable=done >= 1 or rank > 0) as bar:
+    with tqdm(
+        None, task.title, 1, initial=done, mininterval=every_s, bar_format=layout, disable=done >= 1 or rank > 0
+    ) as bar:
         while done < 1:
             batch = task.draw(schedule.batch, np.random.default_rng([seed, step, *[rank] * (rank > 0)]))
             torch.manual_seed(seed * 1_000_003 + step + (rank << 32))

@@ -98,7 +98,9 @@ def train_network(name: str, plan: Plan, start: Part | None, job: Job, kind: str
     def loss(batch: Batch) -> Tensor:
         return network.branch(GENERAL).loss(network.stem(batch), batch["future"])
 
-    task = Task(f"{name}: stem", network, draw, loss, job.identity(config, first), sum(len(p.samples) for p in job.pools))
+    task = Task(
+        f"{name}: stem", network, draw, loss, job.identity(config, first), sum(len(p.samples) for p in job.pools)
+    )
     efforts = [fit(task, plan.schedule, job.checkpoints / f"{name}.stem.pt", job.seed)]
     if plan.finish:
         job = job.with_shares(plan.finish_shares)

@@ -149,7 +149,10 @@ def train(run: Run, name: str) -> Bundle:
             )
         parts = {key: part for key, part in parts.items() if key not in ("gate", "camera")}
     job = run.job([plan for key, plan in recipe.parts.items() if key not in ("camera", *ON_SCENES, *ON_DRIVES)])
-    data = [*(start.data if start else ()), *(each.credit or key for key, each in run.sources.items() if each.credit or each.share)]
+    data = [
+        *(start.data if start else ()),
+        *(each.credit or key for key, each in run.sources.items() if each.credit or each.share),
+    ]
     for key, plan in recipe.parts.items():
         seconds, may_stay = run.budget.take(key) if run.budget else math.inf, plan.optional and run.budget is not None
         if run.budget:

@@ -61,7 +61,7 @@ def test_nan_is_left_out_and_counted(castnet, tmp_path, caplog):
     assert "1 objects were left out" in caplog.text
 
 
-@pytest.mark.parametrize("command", ["predict", "evaluate", "convert"])
+@pytest.mark.parametrize("command", ["predict", "evaluate", "convert", "decide", "export"])
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
@@ -84,13 +84,23 @@ def test_bad_input_gets_one_message_and_leaves_no_output(castnet, tmp_path, comm
     assert {path.name for path in tmp_path.iterdir()} <= {name}
 
 
-def test_a_failure_halfway_keeps_the_earlier_output(castnet, tmp_path):
+def test_a_bad_recording_is_listed_the_rest_finish_and_a_rerun_resumes(castnet, tmp_path):
     good, out = write_table(tmp_path / "a.csv", steady(ticks(1), [[0, 0]], [[5, 0]])), tmp_path / "p.parquet"
-    (tmp_path / "b.csv").write_text("time_s,track_id,x,y\n0,a,one,2\n")
+    bad, other = tmp_path / "b.csv", shutil.copy(good, tmp_path / "c.csv")
+    bad.write_text("time_s,track_id,x,y\n0,a,one,2\n")
     before = predictions(castnet, good, out)
-    assert castnet("predict", good, tmp_path / "b.csv", "--out", out)[0] == 1
+    assert castnet("predict", bad, "--out", out)[0] == 1
     assert pyarrow.parquet.read_table(out).equals(before)
     assert castnet("predict", good, "--out", good)[0] == 1
+
+    status, text = castnet("predict", good, bad, other, "--out", out)
+    assert status == 3 and "b.csv, line 2" in text
+    assert set(pyarrow.parquet.read_table(out)["recording"].to_pylist()) == {"a", "c"}
+    shutil.copy(good, bad)
+    status, text = castnet("predict", good, bad, other, "--out", out)
+    assert status == 0 and "2 recording(s) were finished by an earlier run" in text
+    assert len(pyarrow.parquet.read_table(out)) == 3 * len(before)
+    assert not list(tmp_path.glob(".*"))
 
 
 @needs_data
@@ -103,6 +113,6 @@ def test_the_real_bags_give_predictions_and_a_report(castnet, tmp_path, bag):
 
 
 def test_the_benchmark_names_each_stage(castnet):
-    status, text = castnet("benchmark", "--objects", 3, "--frames", 1)
+    status, text = castnet("benchmark", "--objects", 3, "--frames", 1, "--map-times", 2, "--no-live")
     assert status == 0
-    assert all(stage in text for stage in ("gate", "castnet: branches", "fusion", "scene decoder", "peak memory"))
+    assert all(stage in text for stage in ("gate", "fusion", "decision", "scene decoder", "eager PyTorch", "memory"))

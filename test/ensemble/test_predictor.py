@@ -2,12 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from made import bend, frames_of, last_prediction, steady, ticks
+from made import bend, frames_of, last_prediction, steady, ticks, view_after
 
 from castnet_ros import CastnetError, Frame, ObjectClass, Predictor, read_recordings
 from castnet_ros.ensemble.extension import poses_of
 from castnet_ros.experts import LEARNED, PHYSICS
-from castnet_ros.features.map_index import MapIndex
 from castnet_ros.scene.geometry import norm
 
 EVERY = [{"expert": name} for name in (*PHYSICS, *LEARNED)] + [{"profile": "physics"}, {"profile": "full"}]
@@ -105,7 +104,8 @@ def test_an_object_with_nan_is_left_out_and_counted():
 def test_poses_run_on_along_the_lane_and_face_the_right_way():
     predictor = Predictor(expert="constant_velocity")
     frames = steady(ticks(2), [[-80, 0], [0, 90], [0, 120]], [[10, 0], [-1, 0], [0, 0]], ObjectClass.CAR, yaw=[0, 0, 1])
-    xy, yaw = poses_of(last_prediction(predictor, frames), MapIndex(bend()), 10.0)
+    poses = poses_of(last_prediction(predictor, frames), view_after(frames, bend()), 10.0)
+    xy, yaw = poses.xy, poses.yaw
     assert xy.shape == (3, 1, 21, 2)
     assert np.allclose(xy[0, 0, [0, -1]], [[-60, 0], [40 * np.sin(1), 40 - 40 * np.cos(1)]], atol=0.2)
     assert np.allclose(yaw[:, 0, -1], [1, 0, 1], atol=0.1)

@@ -74,7 +74,9 @@ def test_the_verdict_comes_first_and_nothing_fails(page):
     assert [each.get_attribute("id") for each in page.find_elements("tag name", "section")] == [
         "verdict",
         "results",
+        "comparisons",
         "horizon",
+        "uncertainty",
         "occupancy",
         "player",
         "worst",
@@ -90,6 +92,11 @@ def test_the_slider_moves_the_player(page):
     page.find_element("id", "time").send_keys(Keys.END)
     assert picture_of(page, stage) != before[0]
     assert (before[1], clock.text) == ("5.0 s", "11.5 s")
+
+
+def test_it_shows_reliability_and_the_decision(page):
+    assert len(page.find_elements("css selector", "#uncertainty polyline")) == 6
+    assert re.match(r"Advice for the ego: \w+, \w+ \(.+\)", page.find_element("id", "decision").text)
 
 
 def test_the_heat_map_can_be_turned_off(page):

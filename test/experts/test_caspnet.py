@@ -59,7 +59,7 @@ def test_every_source_has_the_car_where_it_will_be(models):
     predictor, occupier = Predictor(models=models), Occupier(Settings.load(models=models))
     predictor.set_map(bend())
     prediction = last_prediction(predictor, FRAMES)
-    sources = occupier.sources(prediction, *occupier.inputs(prediction.scene, predictor._index))
+    sources = occupier.sources(prediction, *occupier.inputs(prediction.scene, predictor._pipeline.index))
     assert list(sources) == ["blend", "network", "trajectories"]
     for name, occupancy in sources.items():
         in_a_second = occupancy.others[1]

@@ -91,8 +91,6 @@ def test_only_chosen_branches_run_and_a_context_without_one_uses_the_general(vie
     for name, branch in network.branches.items():
         branch.register_forward_hook(lambda *_, name=name: ran.append(name))
     context = Context({"city": 0.9, "motorway": 0.2, "rare": 0.3}, ("city", "rare"))
-    modes = Learned(network, torch.device("cpu"), gated=True).predict(
-        type(view)(view.scene, view.index, view.rows, context), 3
-    )
+    modes = Learned(network, gated=True).predict(type(view)(view.scene, view.index, view.rows, context), 3)
     assert ran == ["city", GENERAL]
     assert np.allclose(modes.probability[:, :3].sum(axis=1), 0.75, atol=0.01)

@@ -19,7 +19,6 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from castnet_ros import CastnetError, ObjectClass, Predictor, msg
 from castnet_ros.ensemble.extension import poses_of
-from castnet_ros.features.map_index import NO_MAP
 from castnet_ros.features.outlines import outlines
 from castnet_ros.formats.messages import autoware, markers, ours, topics
 from castnet_ros.formats.messages.cdr import Header
@@ -72,7 +71,8 @@ def answer_to(data):
     header, frame, originals = autoware.decode_objects(data)
     physics.reset()
     prediction = physics.predict(frame)
-    answer = autoware.encode_predictions(header, originals, prediction, *poses_of(prediction, NO_MAP, 10))
+    poses = poses_of(prediction, physics._pipeline.view, 10)
+    answer = autoware.encode_answer(header, frame, originals, prediction, poses)
     return prediction, through_rclpy(answer, autoware_msgs.PredictedObjects)
 
 
@@ -184,11 +184,12 @@ def test_the_ego_is_moved_on_to_the_frames_stamp_and_goes_when_stale():
     inbox, ego = Inbox(), steady([0], [[10, 20]], [[0, 5]])[0]
     odometry = through_rclpy(encode_odometry(Header(99_800_000_000, "map"), ego), Odometry)
     assert odometry.twist.twist.linear.x == pytest.approx(5)
-    inbox.ego.add(serialize_message(odometry))
+    inbox.add_state(Message(topics.ODOMETRY, 0, serialize_message(odometry)))
     frame = inbox.objects(Message(topics.AUTOWARE_OBJECTS, 0, serialised([tracked(0)]))).frame
     assert frame.is_ego.tolist() == [False, True]
     assert np.allclose(frame.xy[1], [10, 21])
-    assert inbox.ego.at(Header(101_000_000_000, "map")) is None
+    late = ours.encode_objects(Header(101_000_000_000, "map"), ego)
+    assert not inbox.objects(Message(topics.OUR_OBJECTS, 0, late)).frame.is_ego.any()
 
 
 def test_image_encodings():

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 from autoware_perception_msgs.msg import PredictedObjects as AutowarePredictions
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from diagnostic_msgs.msg import DiagnosticStatus
 from made import bend, needs_backbone, picture, raw_image, steady, ticks, write_table
 from rclpy.serialization import deserialize_message
 from rosgraph_msgs.msg import Clock
@@ -33,7 +33,8 @@ def test_live_and_offline_agree_on_a_bag(castnet, peer, tmp_path, interface):
         peer.listen(need_type(kind), topics.TOPICS[kind], raw=True),
         peer.listen(MarkerArray, "castnet/markers", raw=True),
     )
-    with peer.predictor("--interface", interface, output=kind), peer.start("replay", bag):
+    patient = peer.predictor("--interface", interface, output=kind, ros_args=["-p", "deadline_s:=0.0"])
+    with patient, peer.start("replay", bag, "--rate", 0.4):
         peer.until(
             lambda: answers and deserialize_message(answers[-1], need_type(kind)).header.stamp.sec == 4 and drawn
         )
@@ -52,34 +53,22 @@ def test_live_and_offline_agree_on_a_bag(castnet, peer, tmp_path, interface):
 
 def test_a_late_node_gets_the_map_a_second_replaces_it_and_bad_input_is_reported(peer):
     maps, objects = peer.publisher(topics.OUR_MAP), peer.publisher(topics.OUR_OBJECTS)
-    answers, health = (
-        peer.listen(msg.PredictedObjects, "castnet/predictions"),
-        peer.listen(DiagnosticArray, "/diagnostics"),
-    )
-
-    def told(key, value):
-        return [
-            s
-            for each in health
-            for s in each.status
-            if peer.namespace in s.name and (key, value) in [(v.key, v.value) for v in s.values]
-        ]
-
+    answers, told = peer.listen(msg.PredictedObjects, "castnet/predictions"), peer.health()
     maps.publish(encode_map(Header(0, "map"), bend()))
     with peer.predictor("--expert", "lane_following", ros_args=["-p", "modes:=2"]):
-        assert "no objects on" in peer.until(lambda: told("map", "3 lanes"))[0].message
+        assert "no objects on" in peer.until(lambda: told(map="3 lanes"))[0].message
         paths = peer.ask(objects, answers, FRAMES[0]).objects[1].paths
         assert len(paths) == 2 and paths[0].y[-1] > 2
 
         maps.publish(encode_map(Header(0, "map"), RoadMap()))
-        peer.until(lambda: told("map", "0 lanes"))
+        peer.until(lambda: told(map="0 lanes"))
         broken = steady([2], [[-30, 0], [np.nan, 0]], [[7, 0]] * 2)[0]
         (answered,) = peer.ask(objects, answers, broken).objects
         assert abs(answered.paths[0].y[-1]) < 0.5
-        assert peer.until(lambda: told("objects_left_out", "1"))[0].level == DiagnosticStatus.WARN
+        assert peer.until(lambda: told(objects_left_out="1"))[0].level == DiagnosticStatus.WARN
 
         maps.publish(msg.RoadMap(geojson="{"))
-        peer.until(lambda: any(status.level == DiagnosticStatus.ERROR for status in told("map", "0 lanes")))
+        peer.until(lambda: any(status.level == DiagnosticStatus.ERROR for status in told(map="0 lanes")))
         assert peer.ask(objects, answers, FRAMES[0].select(slice(0))).objects == []
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
+from castnet_ros.evaluation.report import sections
 from castnet_ros.evaluation.report.plots import line_plot
+from castnet_ros.evaluation.report.tables import cell, table
 from castnet_ros.evaluation.report.verdict import label, verdict
 from castnet_ros.evaluation.tally import SUBJECT
 
@@ -25,20 +27,6 @@ _LEGEND = (
 )
 
 
-def _cell(name: str, value: float | None) -> str:
-    if value is None:
-        return "–"
-    return f"{value:,}" if name == "targets" else f"{value:.1%}" if "Rate" in name else f"{value:.2f}"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    head = "".join(f"<th>{escape(name)}</th>" for name in header)
-    body = "".join(
-        f"<tr><th>{escape(first)}</th>{''.join(f'<td>{escape(c)}</td>' for c in rest)}</tr>" for first, *rest in rows
-    )
-    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
-
-
 def _overview(results: dict[str, Any], modes: int) -> str:
     columns = {"minADE1": "ADE", "minFDE1": "FDE"}
     if modes > 1:
@@ -48,8 +36,8 @@ def _overview(results: dict[str, Any], modes: int) -> str:
     for title, group in (("Moving targets", "moving"), ("Still targets", "still"), ("All targets", None)):
         if group is None or group in results[SUBJECT]:
             chosen = {name: result[group] if group else result for name, result in results.items()}
-            rows = ([label(name), *(_cell(key, result[key]) for key in columns)] for name, result in chosen.items())
-            parts.append(f"<h3>{title} ({chosen[SUBJECT]['targets']:,})</h3>{_table(['', *columns.values()], rows)}")
+            rows = ([label(name), *(cell(key, result[key]) for key in columns)] for name, result in chosen.items())
+            parts.append(f"<h3>{title} ({chosen[SUBJECT]['targets']:,})</h3>{table(['', *columns.values()], rows)}")
     return "".join(parts)
 
 
@@ -67,10 +55,10 @@ def _breakdown(results: dict[str, Any], modes: int, kind: str, motions: Sequence
     for name, group in results[SUBJECT].get(kind, {}).items():
         for motion in (motion for motion in motions if motion in group):
             each = [result[kind][name][motion] for result in results.values()]
-            cells = [_cell("targets", each[0]["targets"]), *(_cell("", result["minADE1"]) for result in each)]
+            cells = [cell("targets", each[0]["targets"]), *(cell("", result["minADE1"]) for result in each)]
             title = "all motor vehicles" if name == "vehicle" else label(name)
-            rows.append([f"{title}, {motion}", *cells, *(_cell(key, each[0][key]) for key in best)])
-    return _table(header, rows)
+            rows.append([f"{title}, {motion}", *cells, *(cell(key, each[0][key]) for key in best)])
+    return table(header, rows)
 
 
 def _horizons(results: dict[str, Any], modes: int) -> str:
@@ -79,11 +67,13 @@ def _horizons(results: dict[str, Any], modes: int) -> str:
     times, plots = list(curves[label(SUBJECT)]), []
     for k in sorted({1, modes}):
         title = f"Error of the {'likeliest path' if k == 1 else f'best of {k} paths'}, {group} targets (m)"
-        series = {name: [curve[time][f"minFDE{k}"] for time in times] for name, curve in curves.items()}
-        plots.append(line_plot(title, "seconds ahead", list(map(float, times)), series))
+        series = {
+            name: [(0.0, 0.0), *((float(t), curve[t][f"minFDE{k}"]) for t in times)] for name, curve in curves.items()
+        }
+        plots.append(line_plot(title, "seconds ahead", series))
     whole = times[1::2] or times
     rows = ([name, *(f"{curve[time]['minFDE1']:.2f}" for time in whole)] for name, curve in curves.items())
-    return f'<div class="plots">{"".join(plots)}</div>{_table(["FDE at", *(f"{float(t):g} s" for t in whole)], rows)}'
+    return f'<div class="plots">{"".join(plots)}</div>{table(["FDE at", *(f"{float(t):g} s" for t in whole)], rows)}'
 
 
 def _occupancy(occupancy: dict[str, Any] | None) -> str:
@@ -100,9 +90,7 @@ def _occupancy(occupancy: dict[str, Any] | None) -> str:
         line_plot(
             title,
             "seconds ahead",
-            list(map(float, times)),
-            {n: [c[t][key] for t in times] for n, c in curves.items()},
-            False,
+            {n: [(float(t), c[t][key]) for t in times] for n, c in curves.items()},
         )
         for key, title in titles.items()
     )
@@ -111,7 +99,7 @@ def _occupancy(occupancy: dict[str, Any] | None) -> str:
     return (
         f'<section id="occupancy"><h2>Occupancy</h2><p class="small">Cells taken by moving road users, in '
         f"{occupancy['frames']:,} frames. Here higher is better.</p>"
-        f'<div class="plots">{plots}</div>{_table(header, rows)}</section>'
+        f'<div class="plots">{plots}</div>{table(header, rows)}</section>'
     )
 
 
@@ -130,12 +118,15 @@ def page(metrics: dict[str, Any], exhibits: dict[str, Any]) -> str:
 <title>castnet evaluation</title><link rel="icon" href="data:,">
 <style>{(_HERE / "report.css").read_text(encoding="utf-8")}</style></head><body><main>
 <section id="verdict"><p class="small">castnet evaluation: the verdict</p><h1>{escape(headline)}</h1>
-<p>{escape(" ".join(sentences))}</p>{notes}<p class="small">{escape(about)}</p></section>
+<p>{escape(" ".join(sentences))}</p>{notes}{sections.requirements(metrics)}
+<p class="small">{escape(about)}</p></section>
 <section id="results"><h2>Results</h2>{_overview(results, modes)}<p class="small">{_GLOSSARY}</p>
 <h3>By class</h3>{_breakdown(results, modes, "by_class", ("moving", "still"))}
 <h3>By driving context</h3>{_breakdown(results, modes, "by_context", ("moving",))}
 <p class="small">Contexts come from rules on tracks and map, and a target can be in several.</p></section>
+{sections.comparisons(metrics)}
 <section id="horizon"><h2>By horizon</h2>{_horizons(results, modes)}</section>
+{sections.uncertainty(metrics)}
 {_occupancy(metrics["occupancy"])}
 <section id="player"><h2>Player</h2>
 <noscript><p class="note">The player and the worst cases need JavaScript.</p></noscript>
@@ -144,10 +135,12 @@ def page(metrics: dict[str, Any], exhibits: dict[str, Any]) -> str:
 <label><input id="heat" type="checkbox" checked> <span class="key heat">occupancy within 6 s</span></label>
 <button id="closer" aria-label="Zoom in">+</button><button id="further" aria-label="Zoom out">−</button></div>
 <canvas id="stage" width="1500" height="840"></canvas>{_LEGEND}
+<p id="decision"></p>
 <p class="small"><span id="context"></span>
 Drag to pan. The player holds the start of the first three recordings.</p></section>
 <section id="worst"><h2>Worst cases</h2><p class="small">By minADE{modes}, one for each track.</p>{_LEGEND}
-<div id="cases"></div></section></main>
+<div id="cases"></div></section>
+{sections.recordings(metrics)}</main>
 <script id="data" type="application/json">{data}</script>
 <script>{(_HERE / "report.js").read_text(encoding="utf-8")}</script></body></html>
 """

@@ -14,14 +14,14 @@ def _tick(top: float) -> float:
     return float(next(unit * factor for factor in (1, 2, 5, 10) if top / (unit * factor) <= 6))
 
 
-def line_plot(title: str, x_label: str, xs: list[float], series: dict[str, list[float]], from_zero: bool = True) -> str:
-    """A figure with one line for each series, and a legend. `from_zero` starts each line at the origin."""
-    highest = max(max(max(ys) for ys in series.values()), 0.01)
+def line_plot(title: str, x_label: str, series: dict[str, list[tuple[float, float]]]) -> str:
+    """A figure with a line through each series of points, and a legend."""
+    widest, highest = (max(0.01, *(point[axis] for own in series.values() for point in own)) for axis in (0, 1))
     step = _tick(highest)
     ticks = [number * step for number in range(math.ceil(highest / step) + 1)]
 
     def place(x: float, y: float) -> tuple[float, float]:
-        return round(_LEFT + x / xs[-1] * (_WIDTH - _LEFT - _RIGHT), 1), round(
+        return round(_LEFT + x / widest * (_WIDTH - _LEFT - _RIGHT), 1), round(
             _HEIGHT - _BOTTOM - y / ticks[-1] * (_HEIGHT - _BOTTOM - _TOP), 1
         )
 
@@ -30,13 +30,11 @@ def line_plot(title: str, x_label: str, xs: list[float], series: dict[str, list[
         y = place(0, tick)[1]
         parts.append(f'<line class="grid" x1="{_LEFT}" x2="{_WIDTH - _RIGHT}" y1="{y}" y2="{y}"/>')
         parts.append(f'<text x="{_LEFT - 6}" y="{y + 4}" text-anchor="end">{tick:g}</text>')
-    for x in range(int(xs[-1]) + 1):
-        parts.append(f'<text x="{place(x, 0)[0]}" y="{_HEIGHT - _BOTTOM + 16}" text-anchor="middle">{x}</text>')
+    for x in (number * _tick(widest) for number in range(int(widest / _tick(widest) + 1e-6) + 1)):
+        parts.append(f'<text x="{place(x, 0)[0]}" y="{_HEIGHT - _BOTTOM + 16}" text-anchor="middle">{x:g}</text>')
     parts.append(f'<text x="{(_WIDTH + _LEFT) / 2}" y="{_HEIGHT - 4}" text-anchor="middle">{escape(x_label)}</text>')
-    for number, ys in reversed(list(enumerate(series.values()))):
-        points = " ".join(
-            "{},{}".format(*place(x, y)) for x, y in [(0, 0)] * from_zero + list(zip(xs, ys, strict=True))
-        )
+    for number, own in reversed(list(enumerate(series.values()))):
+        points = " ".join("{},{}".format(*place(x, y)) for x, y in own)
         parts.append(f'<polyline class="series s{number}" points="{points}"/>')
     legend = "".join(f'<span class="key s{number}">{escape(name)}</span>' for number, name in enumerate(series))
     return (

@@ -43,6 +43,21 @@ function drawHeat(pen, heat) {
   pen.restore();
 }
 
+function drawCells(pen, { cells, chances }) {
+  cells.forEach((corners, i) => {
+    pen.beginPath();
+    trace(pen, corners);
+    pen.fillStyle = `rgba(123, 63, 196, ${0.3 * chances[i]})`;
+    pen.fill();
+  });
+}
+
+function drawArrow(pen, { arrow, label }, pixel) {
+  const [fromX, fromY, x, y] = arrow.slice(-4);
+  const barb = (turn) => [Math.cos, Math.sin].map((f, i) => [x, y][i] + 20 * pixel * f(Math.atan2(fromY - y, fromX - x) + turn));
+  stroke(pen, [arrow, [...barb(0.5), x, y, ...barb(-0.5)]], label.endsWith("brake") ? "#d32f2f" : "#159947", 6 * pixel);
+}
+
 function drawBox(pen, object, colour) {
   const [x, y, yaw, length, width] = object.box;
   pen.save();
@@ -67,7 +82,7 @@ function drawPaths(pen, object, pixel) {
 }
 
 // Shows `span` decimetres across the canvas, about a centre.
-function draw(canvas, map, objects, centre, span, { target, heat }) {
+function draw(canvas, map, objects, centre, span, { target, heat, decision }) {
   const pen = canvas.getContext("2d");
   const pixel = span / canvas.width;
   pen.resetTransform();
@@ -77,8 +92,10 @@ function draw(canvas, map, objects, centre, span, { target, heat }) {
   pen.lineJoin = "round";
   drawMap(pen, map, pixel);
   if (heat) drawHeat(pen, heat);
+  if (decision) drawCells(pen, decision);
   objects.forEach((object) => drawPaths(pen, object, pixel));
   objects.forEach((object) => drawBox(pen, object, target && object !== target && "#9aa3b2"));
+  if (decision?.arrow.length) drawArrow(pen, decision, pixel);
   pen.resetTransform();
   const metres = [100, 50, 20, 10, 5, 2, 1].find((m) => 10 * m < span / 4) || 1;
   stroke(pen, [[16, canvas.height - 16, 16 + 10 * metres / pixel, canvas.height - 16]], "#1d2430", 3);
@@ -115,7 +132,8 @@ function show() {
   const whole = Math.max(1.15 * extent.size[0], 1.15 * extent.size[1] * canvas.width / canvas.height, 700);
   const centre = ego ? ego.box : extent.centre;
   player.span = (ego ? 1900 : whole) / player.zoom;
-  draw(canvas, clip.map, frame.objects, [centre[0] + pan[0], centre[1] + pan[1]], player.span, { heat });
+  draw(canvas, clip.map, frame.objects, [centre[0] + pan[0], centre[1] + pan[1]], player.span, { heat, decision: frame.decision });
+  element("decision").textContent = frame.decision ? `Advice for the ego: ${frame.decision.label} (${frame.decision.reason}).` : "";
   element("clock").textContent = `${frame.time.toFixed(1)} s`;
   element("context").textContent = frame.context.length ? `Active branches: ${frame.context.join(", ").replaceAll("_", " ")}.` : "";
 }
@@ -151,6 +169,7 @@ data.clips.forEach((clip) => element("clip").add(new Option(clip.name)));
 element("clip").onchange = choose;
 element("heat").onchange = show;
 element("heat").parentNode.hidden = !data.clips.some((clip) => clip.frames.some((frame) => frame.heat));
+element("decision").hidden = !data.clips.some((clip) => clip.frames.some((frame) => frame.decision));
 element("time").oninput = () => { pause(); show(); };
 element("closer").onclick = () => { player.zoom *= 1.4; show(); };
 element("further").onclick = () => { player.zoom /= 1.4; show(); };

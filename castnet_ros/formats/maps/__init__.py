@@ -33,7 +33,8 @@ def refuse_large_map(size: int, source: object) -> None:
     """Refuse a map of too many bytes before it is parsed."""
     if size > MAX_MAP_BYTES:
         raise CastnetError(
-            f"{source}: has {size >> 20:,} MB, and the limit for a map is {MAX_MAP_BYTES >> 20:,} MB. Cut it to the area that you drive in."
+            f"{source}: has {size >> 20:,} MB, and the limit for a map is {MAX_MAP_BYTES >> 20:,} MB. "
+            "Cut it to the area that you drive in."
         )
 
 

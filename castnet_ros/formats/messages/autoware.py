@@ -182,7 +182,7 @@ def encode_predictions(
 ) -> bytes:
     """`PredictedObjects` of a prediction's objects that have `rows` (N,) in the originals. A row of −1 is left out.
 
-    Where a heading was put right, the pose turns with it, and the twist and the footprint keep their place in the world.
+    Where a heading was put right, the pose turns with it, and twist and footprint keep their place in the world.
     """
     own = np.flatnonzero(rows >= 0)
     rows, heading = rows[own], prediction.scene.yaw[own]

@@ -96,7 +96,7 @@ def _ellipses(prediction: Prediction) -> Array:
 
 
 def encode_markers(header: Header, prediction: Prediction, z: Array, focus: Array) -> bytes:
-    """Boxes, histories, paths shaded by probability, the likeliest one's ellipses, and the gate's scores near the (3,) `focus`."""
+    """Boxes, histories, paths shaded by probability, the likeliest one's ellipses, and scores near the `focus`."""
     scene, (_, modes, steps, _) = prediction.scene, prediction.xy.shape
     corners = box_corners(scene.xy, scene.yaw, scene.size)
     nose = (corners[:, :1] + corners[:, 3:]) / 2

@@ -30,6 +30,7 @@ LIDAR, RADAR = f"{CLOUD}#lidar", f"{CLOUD}#radar"
 TF = "tf2_msgs/msg/TFMessage"
 STATIC_TF = f"{TF}#static"
 GRID_MAP = f"{GRID}#map"
+MAP_MARKERS = f"{MARKERS}#map"
 DECISION_MARKERS = f"{MARKERS}#decision"
 
 OBJECTS = {"castnet": OUR_OBJECTS, "autoware": AUTOWARE_OBJECTS}
@@ -40,7 +41,7 @@ IMAGES = (COMPRESSED_IMAGE, IMAGE)
 SENSORS = {LIDAR: "lidar", RADAR: "radar"}
 TRANSFORMS = (TF, STATIC_TF)
 STATES = (ODOMETRY, LIGHTS, *TRANSFORMS)  # which frames are completed from
-LATCHED = (*MAPS, STATIC_TF)
+LATCHED = (*MAPS, STATIC_TF, MAP_MARKERS)
 
 # Ours are relative, so that they follow a namespace.
 TOPICS = {
@@ -49,6 +50,7 @@ TOPICS = {
     OUR_MAP: "castnet/map",
     CONTEXT: "castnet/context",
     MARKERS: "castnet/markers",
+    MAP_MARKERS: "castnet/map_markers",
     AUTOWARE_OBJECTS: "/perception/object_recognition/tracking/objects",
     AUTOWARE_PREDICTIONS: "/perception/object_recognition/objects",
     AUTOWARE_MAP: "/map/vector_map",
@@ -102,7 +104,7 @@ def remappings(interface: str) -> list[tuple[str, str]]:
         ("~/output/occupancy", TOPICS[OCCUPANCY]),
         ("~/debug/grids", "castnet/grids"),
         ("~/debug/markers", TOPICS[MARKERS]),
-        ("~/debug/map_markers", "castnet/map_markers"),
+        ("~/debug/map_markers", TOPICS[MAP_MARKERS]),
     ]
 
 

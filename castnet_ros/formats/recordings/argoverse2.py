@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from castnet_ros.errors import CastnetError
 from castnet_ros.formats.maps import read_map
 from castnet_ros.formats.recordings.recording import Recording
 from castnet_ros.formats.recordings.spool import Columns, recordings_of
@@ -41,3 +42,14 @@ def read(path: Path) -> list[Recording]:
         own = [file for file in maps if recording.name in file.name or len(maps) == 1]
         recordings.append(replace(recording, road_map=partial(read_map, own[0])) if own else recording)
     return recordings
+
+
+def focal_track(recording: Recording) -> str:
+    """The id of the track that the challenge asks for."""
+    if not matches(recording.source):
+        raise CastnetError(f"{recording.source}: is no Argoverse 2 scenario, so it has no focal track. Give one.")
+    kinds = dict.fromkeys(["scenario_id", "focal_track_id"], str)
+    batches = read_columns(recording.source, Layout(kinds, required=tuple(kinds)))
+    return str(
+        next(name for b in batches for name in b["focal_track_id"][b["scenario_id"] == recording.name.split(":")[-1]])
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
@@ -15,7 +15,7 @@ from rosbags.rosbag2 import Reader
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.messages import autoware, ours, topics
 from castnet_ros.formats.messages.cdr import NANOSECONDS
-from castnet_ros.formats.messages.inbox import Inbox
+from castnet_ros.formats.messages.inbox import Inbox, Received
 from castnet_ros.formats.messages.road_maps import decode_map
 from castnet_ros.formats.messages.topics import Message
 from castnet_ros.formats.messages.transforms import NoTransformError
@@ -93,6 +93,16 @@ def choose(path: Path, held: dict[str, tuple[str, int]], wanted: str | None) -> 
     return found | {topics.TOPICS[kind]: kind for kind in topics.TRANSFORMS if topics.TOPICS[kind] in ranked(topics.TF)}
 
 
+def kinds_in(path: Path, wanted: str | None) -> dict[str, str]:
+    """What to read of a bag, as `choose` gives it."""
+    return choose(path, topics_in(path), wanted)
+
+
+def without_clouds(kinds: dict[str, str]) -> dict[str, str]:
+    """The same but for lidar and radar, which are slow to decode."""
+    return {name: kind for name, kind in kinds.items() if kind not in topics.SENSORS}
+
+
 def messages_in(path: Path, kinds: dict[str, str]) -> Iterator[Message]:
     """The messages on some topics, each with the kind that its topic is given."""
     with _opened(path) as reader:
@@ -112,7 +122,10 @@ def every_message(path: Path) -> Iterator[tuple[Connection, int, bytes]]:
         yield from stored
 
 
-def _events(path: Path, kinds: dict[str, str]) -> Iterator[Event]:
+def events(
+    path: Path, kinds: dict[str, str], frames_seen: deque[tuple[int, Received]] | None = None
+) -> Iterator[Event]:
+    """What the messages make. Just before a frame is given, `frames_seen` gets it, with the time of its recording."""
     inbox, skipped, frames, no_transform = Inbox(), set(), 0, None
 
     def skip(cause: str, text: str) -> None:
@@ -136,6 +149,8 @@ def _events(path: Path, kinds: dict[str, str]) -> Iterator[Event]:
                 frames += 1
                 if no_transform:
                     skip("transform", f"some frames are skipped, as {no_transform}")
+                if frames_seen is not None:
+                    frames_seen.append((message.time_ns, received))
                 yield received.frame
         except NoTransformError as error:
             no_transform = error
@@ -149,7 +164,7 @@ def _events(path: Path, kinds: dict[str, str]) -> Iterator[Event]:
         skip("transform", f"some frames are skipped, as {no_transform}")
 
 
-def start_ns(path: Path, kinds: dict[str, str]) -> int:
+def _start_ns(path: Path, kinds: dict[str, str]) -> int:
     """The stamp of the first frame, from which the recording's times count."""
     inbox = Inbox()
     for message in messages_in(path, {t: k for t, k in kinds.items() if k in (*FRAME_KINDS, *topics.STATES)}):
@@ -168,7 +183,7 @@ def _predictions(path: Path, kinds: dict[str, str], wanted: str | None) -> Itera
     if not chosen:
         remedy = f"Name one of {', '.join(held)}" if held else f"Record {topics.TOPICS[topics.AUTOWARE_PREDICTIONS]}"
         raise CastnetError(f"{path}: has no predictions{f' on {wanted}' if wanted else ''}. {remedy}.")
-    first_ns = start_ns(path, kinds)
+    first_ns = _start_ns(path, kinds)
     for message in messages_in(path, {chosen[0]: held[chosen[0]]}):
         header, paths = (autoware if message.kind == topics.AUTOWARE_PREDICTIONS else ours).decode_paths(message.data)
         yield ((header.stamp_ns or message.time_ns) - first_ns) / NANOSECONDS, paths
@@ -176,15 +191,14 @@ def _predictions(path: Path, kinds: dict[str, str], wanted: str | None) -> Itera
 
 def read(path: Path, topic: str | None = None) -> list[Recording]:
     """The bag as one recording."""
-    kinds = choose(path, topics_in(path), topic)
-    plain = {name: kind for name, kind in kinds.items() if kind not in topics.SENSORS}
+    kinds = kinds_in(path, topic)
     return [
         Recording(
             name_for(path),
             path,
-            partial(_events, path, plain),
+            partial(events, path, without_clouds(kinds)),
             messages=partial(messages_in, path, kinds),
-            with_clouds=partial(_events, path, kinds),
+            with_clouds=partial(events, path, kinds),
             predictions=partial(_predictions, path, kinds),
         )
     ]

@@ -17,7 +17,7 @@ import pyarrow.parquet
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.recordings.spool import Columns
-from castnet_ros.formats.text import first_bytes, open_text, peek
+from castnet_ros.formats.text import first_bytes, open_text, peek, refuse_code_page
 from castnet_ros.scene.geometry import Array
 
 _BATCH = 8192
@@ -107,6 +107,8 @@ class _Cells:
         values = []
         for cell, line in zip(cells, lines, strict=True):
             try:
+                if kind is str and not cell.isascii():
+                    refuse_code_page(cell, f"{self._path}, line {line}")
                 values.append(self._one(kind, cell.strip(), name in self._layout.required))
             except (KeyError, ValueError):
                 wanted = {float: "a number", bool: "0, 1, true or false", str: "a name"}[kind]

@@ -78,9 +78,7 @@ def _raster_rows(brief: Brief, targets: TargetSet, settings: Settings, job: Job)
     for split in SPLITS:
         network = with_split(shipped, split).to(job.device)
         train_branches(f"split_{split}", network, plan, job)
-        yield Row(
-            "Split, `castnet_cn`", f"after {split}", targets.score(Learned(network.cpu(), gated=True), settings)
-        )
+        yield Row("Split, `castnet_cn`", f"after {split}", targets.score(Learned(network.cpu(), gated=True), settings))
     for head, paths in (("mtp", 16), ("covernet", 600)):
         own = brief.shortened(plan, _HEAD_SHARE, part.config | {"head": head, "paths": paths})
         network = load_network("castnet_cn", train_network(f"head_{head}", own, None, job, "castnet_cn"))
@@ -118,4 +116,6 @@ def study(brief: Brief) -> str:
         if row.gate
     ]
     header = ["Study", "Variant", f"minADE{brief.settings.modes} (m)", "Against the first row"]
-    return f"{markdown(header, errors)}\n" + markdown(["Gate", "Exact match", "Coverage error", "A perfect gate's"], gates)
+    return f"{markdown(header, errors)}\n" + markdown(
+        ["Gate", "Exact match", "Coverage error", "A perfect gate's"], gates
+    )

@@ -32,4 +32,6 @@ def study(brief: Brief) -> str:
         [name, "{:.3f} ± {:.3f}".format(*score.mean()), "{:+.3f} ± {:.3f}".format(*score.against(first))]
         for name, score in scores.items()
     ]
-    return markdown([f"After {short.schedule.steps} steps", f"minADE{brief.settings.modes} (m)", "Against the first"], rows)
+    return markdown(
+        [f"After {short.schedule.steps} steps", f"minADE{brief.settings.modes} (m)", "Against the first"], rows
+    )

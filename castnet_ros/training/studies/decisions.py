@@ -19,7 +19,9 @@ from castnet_ros.training.studies.brief import Brief, apart
 
 _HORIZONS_S = (1, 3, 5)
 _SHARE = 0.25  # of the recipe's steps, for each horizon
-_CLASSES = [(head, number, name) for head, names in enumerate((LATERAL, LONGITUDINAL)) for number, name in enumerate(names)]
+_CLASSES = [
+    (head, number, name) for head, names in enumerate((LATERAL, LONGITUDINAL)) for number, name in enumerate(names)
+]
 
 
 def _share(mask: Array) -> str | None:

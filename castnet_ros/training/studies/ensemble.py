@@ -57,10 +57,14 @@ def _play(source: Path, routed: dict[str, Pipeline], alone: dict[str, Pipeline],
             continue
         predictions = {name: each.forecaster.forecast(view) for name, each in alone.items()}
         predictions |= {name: each.predict() for name, each in routed.items()}
-        found = {n: measure(each.select(rows), moment.future[rows], view.index, modes) for n, each in predictions.items()}
+        found = {
+            n: measure(each.select(rows), moment.future[rows], view.index, modes) for n, each in predictions.items()
+        }
         best = np.argmin([found[name][f"minADE{modes}"] for name in alone], axis=0)
         for each in found.values():  # an expert with fewer paths repeats its last as a miss
-            each["ranking"] = np.column_stack([each["ranking"], *[each["ranking"][:, :1] // 200 * 200] * modes])[:, :modes]
+            each["ranking"] = np.column_stack([each["ranking"], *[each["ranking"][:, :1] // 200 * 200] * modes])[
+                :, :modes
+            ]
         found[_ORACLE] = {
             key: np.stack([found[name][key] for name in alone])[best, np.arange(len(rows))] for key in found[_SOFT]
         }
@@ -77,7 +81,9 @@ def _gains(sources: list[_Source], experts: Iterable[str]) -> str:
     errors = {name: np.concatenate([e for s in sources for e in s.errors[name]]) for name in (*experts, _SOFT)}
     strange = np.concatenate([each for source in sources for each in source.unfamiliarity]) > _UNFAMILIAR
     with np.errstate(invalid="ignore"):
-        mixes = np.array([share * strange / strange.sum() + (1 - share) * ~strange / (~strange).sum() for share in _SHARES])
+        mixes = np.array(
+            [share * strange / strange.sum() + (1 - share) * ~strange / (~strange).sum() for share in _SHARES]
+        )
 
     def gain(weights: Array, name: str, step: int) -> str | None:
         value = 1 - (weights @ errors[_SOFT][:, step]) / (weights @ errors[name][:, step])

@@ -1,19 +1,17 @@
-"""Publishes what RViz shows, and only while something subscribes."""
+"""What RViz and Foxglove show of a frame, live or in a bag."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
-from rclpy.node import Node
 
 from castnet_ros.features.outlines import outlines
 from castnet_ros.features.signals import anchor_of
 from castnet_ros.formats.messages import topics
 from castnet_ros.formats.messages.inbox import Received
 from castnet_ros.formats.messages.markers import encode_focus, encode_map_markers, encode_markers
-from castnet_ros.nodes.ros import find_type, need_type, reliable
 from castnet_ros.scene.geometry import Array, norm
 from castnet_ros.scene.prediction import Prediction
 from castnet_ros.scene.road_map import RoadMap
@@ -22,22 +20,17 @@ _MAP_RADIUS_M = 250.0
 _RECENTRE_M = 60.0
 
 
-class Display:
+class Drawing:
     """Markers around a focus: the ego, or without one the place where the traffic is."""
 
-    def __init__(self, node: Node, topic: Callable[[str], str], period_s: float) -> None:
-        markers, transforms = need_type(topics.MARKERS), find_type(topics.TF)
-        self._markers = node.create_publisher(markers, topic("~/debug/markers"), 1)
-        self._map = node.create_publisher(markers, topic("~/debug/map_markers"), reliable(topics.OUR_MAP, 1))
-        self._tf = node.create_publisher(transforms, "/tf", 10) if transforms else None
+    def __init__(self, period_s: float) -> None:
         self._period_s, self._shown_s = period_s, -math.inf
         self._focus: Array | None = None
         self._drawn: tuple[RoadMap, Array] | None = None
 
-    def show(self, received: Received, prediction: Prediction, road_map: RoadMap) -> None:
-        """Draw a frame, if one is due."""
-        watched = self._markers.get_subscription_count() or self._map.get_subscription_count()
-        if not watched or 0 <= prediction.time_s - self._shown_s < 0.9 * self._period_s:
+    def messages(self, received: Received, prediction: Prediction, road_map: RoadMap) -> Iterator[tuple[str, bytes]]:
+        """The kinds and the bytes for a frame, if one is due."""
+        if 0 <= prediction.time_s - self._shown_s < 0.9 * self._period_s:
             return
         scene, header, self._shown_s = prediction.scene, received.header, prediction.time_s
         z = np.nan_to_num(received.frame.z[scene.rows])
@@ -47,10 +40,9 @@ class Display:
                 self._focus = np.append(scene.xy[anchor], z[anchor])
         if (focus := self._focus) is None:
             return
-        if self._tf:
-            self._tf.publish(encode_focus(header, focus))
-        self._markers.publish(encode_markers(header, prediction, z, focus))
+        yield topics.TF, encode_focus(header, focus)
+        yield topics.MARKERS, encode_markers(header, prediction, z, focus)
         if self._drawn is None or self._drawn[0] is not road_map or norm(self._drawn[1] - focus) > _MAP_RADIUS_M / 2:
             shapes = outlines(road_map, focus[:2] - _MAP_RADIUS_M, focus[:2] + _MAP_RADIUS_M)
-            self._map.publish(encode_map_markers(header, shapes, focus))
             self._drawn = road_map, focus
+            yield topics.MAP_MARKERS, encode_map_markers(header, shapes, focus)

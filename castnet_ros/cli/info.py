@@ -1,0 +1,64 @@
+"""Say what a recording holds, what would be used, and what is missing."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from itertools import groupby
+from pathlib import Path
+
+from castnet_ros.cli import options
+from castnet_ros.errors import CastnetError
+from castnet_ros.formats.messages import topics
+
+_MOST_SOURCES = 5  # more are told of together
+_ROLES = {
+    **dict.fromkeys([*topics.OBJECT_KINDS, topics.AUTOWARE_PREDICTIONS], "objects"),
+    **dict.fromkeys(topics.MAPS, "the map"),
+    **dict.fromkeys(topics.IMAGES, "the camera"),
+    **dict.fromkeys(topics.TRANSFORMS, "transforms"),
+    **topics.SENSORS,
+    topics.ODOMETRY: "the ego",
+    topics.LIGHTS: "traffic lights",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_inputs(parser)
+
+
+def _topics(path: Path, topic: str | None) -> Iterator[str]:
+    from castnet_ros.formats.recordings import bag
+
+    held = bag.topics_in(path)
+    kinds = bag.choose(path, held, topic)
+    for name, (kind, count) in sorted(held.items(), key=lambda each: (each[0] not in kinds, each[0])):
+        spare = "for `evaluate --against recorded`" if kind in topics.PREDICTIONS.values() else "not used"
+        yield f"{name} ({kind}, {count:,}): " + (f"used as {_ROLES[kinds[name]]}" if name in kinds else spare)
+
+
+def run(args: argparse.Namespace) -> int:
+    from castnet_ros.evaluation.survey import Survey
+    from castnet_ros.formats.recordings import bag
+
+    batch = options.batch_of(args)
+    is_many = len({piece.source for piece in batch.pieces}) > _MOST_SOURCES
+    texts = []
+    for source, pieces in groupby(batch.pieces, lambda piece: None if is_many else piece.source):
+        survey = Survey()
+        for piece in pieces:
+            try:
+                survey.add(piece.open())
+            except CastnetError as error:
+                batch.failures.append(str(error))
+        if survey.counts["recordings"]:
+            sections = {"Topics": _topics(source, args.topic)} if source and bag.matches(source) else {}
+            lines = [str(source or ", ".join(map(str, args.inputs)))]
+            for title, found in (
+                sections | {"Holds, and would use": survey.held(), "Missing": survey.missing()}
+            ).items():
+                lines += [f"  {title}", *([f"    {line}" for line in found] or ["    nothing"])]
+            texts.append("\n".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in lines))
+    batch.refuse_if_none_is_left(len(texts))
+    print("\n\n".join(texts))
+    return options.status_of(batch)

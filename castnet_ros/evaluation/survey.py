@@ -1,0 +1,120 @@
+"""What some recordings hold, what of it would be used, and what is missing."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from castnet_ros.evaluation.targets import MIN_HISTORY_S
+from castnet_ros.formats.recordings.recording import Recording
+from castnet_ros.scene.camera import CameraImage
+from castnet_ros.scene.cloud import Cloud
+from castnet_ros.scene.frame import Frame, ObjectClass
+from castnet_ros.scene.geometry import Array
+from castnet_ros.scene.road_map import RoadMap
+from castnet_ros.scene.scene import FUTURE_S
+
+_SCORED_S = MIN_HISTORY_S + FUTURE_S[-1]
+# What is counted for each object or frame, and what follows without it.
+_PER_OBJECT = {"velocity": "it is estimated", "heading": "it is estimated", "size": "the class's usual one is taken"}
+_PER_FRAME = {
+    "an ego": "no decisions without --ego, and grids centre on the traffic",
+    "red or amber lights": "no path stops for one",
+}
+_SENSORS = {
+    "camera": "the gate reads tracks and map alone",
+    "lidar": "occupancy comes from the tracks alone",
+    "radar": "",
+}
+
+
+@dataclass
+class Survey:
+    """Counts over the recordings that were added."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    classes: Counter[str] = field(default_factory=Counter)
+    seconds: float = 0.0
+    longest_s: float = 0.0
+    road_map: RoadMap | None = None
+
+    def _add_frame(self, frame: Frame, bounds: Array | None) -> None:
+        self.counts.update(
+            {
+                "frames": 1,
+                "objects": len(frame),
+                "velocity": int(np.isfinite(frame.velocity).all(axis=1).sum()),
+                "heading": int(np.isfinite(frame.yaw).sum()),
+                "size": int((frame.size > 0).all(axis=1).sum()),
+                "an ego": int(frame.is_ego.any()),
+                "red or amber lights": int(bool(frame.lights)),
+                "marked": 0 if frame.is_target is None else int(frame.is_target.sum()),
+                "on the map": 0
+                if bounds is None
+                else int(((frame.xy >= bounds[0]) & (frame.xy <= bounds[1])).all(1).sum()),
+            }
+        )
+
+    def add(self, recording: Recording) -> None:
+        """Read one through."""
+        tracks, bounds, times = dict[str, tuple[float, float, int]](), None, list[float]()
+        for event in recording.events(clouds=True):
+            if isinstance(event, RoadMap):
+                self.road_map, bounds = event, event.bounds()
+            elif isinstance(event, CameraImage | Cloud):
+                self.counts[event.sensor if isinstance(event, Cloud) else "camera"] += 1
+            else:
+                frame, times = event.select(event.usable()), [*times[:1], event.time_s]
+                self.counts["unusable"] += len(event) - len(frame)
+                self._add_frame(replace(frame, lights=event.lights), bounds)
+                for name, kind in zip(frame.track_id, frame.object_class.tolist(), strict=True):
+                    tracks[name] = tracks.get(name, times[-1:])[0], frame.time_s, kind
+        lives_s = [last - first for first, last, _ in tracks.values()]
+        self.classes.update(ObjectClass(kind).name.lower() for *_, kind in tracks.values())
+        self.counts.update({"recordings": 1, "long": sum(life_s > _SCORED_S - 1e-6 for life_s in lives_s)})
+        self.seconds, self.longest_s = (
+            self.seconds + (times[-1] - times[0] if times else 0),
+            max([self.longest_s, *lives_s]),
+        )
+
+    def _map(self) -> str:
+        assert self.road_map
+        parts = {name: len(getattr(self.road_map, name)) for name in ("lanes", "drivable", "crosswalks", "stop_lines")}
+        words = [
+            f"{count:,} {name.replace('_', ' ').replace('drivable', 'drivable areas')}"
+            for name, count in parts.items()
+            if count
+        ]
+        share = self.counts["on the map"] / max(self.counts["objects"], 1)
+        words += ["an image"] * bool(self.road_map.image)
+        return f"{', '.join(words) or 'empty'}; {share:.0%} of the objects are on it"
+
+    def held(self) -> Iterator[str]:
+        """What there is, all of which is used."""
+        counts, objects, frames = self.counts, max(self.counts["objects"], 1), max(self.counts["frames"], 1)
+        rate = f" at {(frames - counts['recordings']) / self.seconds:.1f} Hz" if self.seconds > 0 else ""
+        yield f"{counts['recordings']:,} recording(s), {self.seconds:,.1f} s, {counts['frames']:,} frames{rate}"
+        kinds = ", ".join(f"{name} {count:,}" for name, count in self.classes.most_common())
+        yield f"{self.classes.total():,} tracks ({kinds}), {counts['objects'] / frames:.0f} in a frame on average"
+        yield f"{counts['long']:,} tracks last the {_SCORED_S:g} s that scoring needs"
+        yield from [f"{counts['marked']:,} marked targets, which alone are scored"] * bool(counts["marked"])
+        yield from (f"{name} for {counts[name] / objects:.0%} of the objects" for name in _PER_OBJECT if counts[name])
+        yield from (f"{name} in {counts[name] / frames:.0%} of the frames" for name in _PER_FRAME if counts[name])
+        yield from (f"{name}: {counts[name]:,} messages" for name in _SENSORS if counts[name])
+        yield from [f"map: {self._map()}"] if self.road_map else ()
+
+    def missing(self) -> Iterator[str]:
+        """What is not there, and what follows."""
+        if not (self.road_map and self.counts["on the map"]):
+            yield "a map that the objects are on: paths cannot follow the road. Name one with --map"
+        elif not self.road_map.lanes:
+            yield "lanes: paths follow the drivable area alone, and decisions the ego's heading"
+        for name, outcome in (_PER_OBJECT | _PER_FRAME | _SENSORS).items():
+            yield from [": ".join(filter(None, [name, outcome]))] * (not self.counts[name])
+        if not self.counts["long"]:
+            yield f"long tracks: the longest lasts {self.longest_s:.1f} s, so evaluate with a shorter --horizon"
+        if self.counts["unusable"]:
+            yield f"{self.counts['unusable']:,} objects have NaN, absurd values or a repeated id, and are left out"

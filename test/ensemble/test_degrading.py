@@ -1,0 +1,120 @@
+"""Deadlines, experts that fail, and devices."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from made import bend, last_prediction, scene_after, steady, ticks, view_after
+
+from castnet_ros import Predictor
+from castnet_ros.ensemble.panel import Panel, Proposals
+from castnet_ros.ensemble.triage import Triage, importance_order
+from castnet_ros.experts import LEARNED, PROFILES, device
+from castnet_ros.experts.networks.catalogue import NETWORKS
+from castnet_ros.formats.bundle import read_bundle
+from castnet_ros.settings import Settings
+
+FRAMES = steady(ticks(8, 2), [[-140, 0], [-120, 0], [-100, 30]], [[9, 0], [8, 0], [0, 0]], is_ego=[1, 0, 0])
+ON_DEVICE = [name for name, (part, _) in LEARNED.items() if part in NETWORKS]
+
+
+def test_who_comes_closest_to_the_ego_matters_most():
+    frames = steady(
+        [0], [[0, 40], [0, 0], [60, 0], [-30, 0]], [[10, 0], [10, 0], [-10, 0], [-10, 0]], is_ego=[0, 1, 0, 0]
+    )
+    assert importance_order(scene_after(frames)).tolist() == [1, 2, 3, 0]
+
+
+def test_slow_frames_drop_experts_from_afar_and_quick_ones_bring_them_back():
+    scene = scene_after(steady([0], [[9 * n, 0] for n in range(100)], [[5, 0]] * 100, is_ego=np.arange(100) == 0))
+    triage = Triage([PROFILES["realtime"], PROFILES["physics"]], 0.08)
+
+    def after(*times_s):
+        for seconds in times_s:
+            triage.record(np.zeros(100, int), seconds)
+        return triage.plan(scene)
+
+    assert not after(0.03, 0.03, 0.5).any()
+    slow = after(0.12, 0.12, 0.12)
+    assert 10 < slow.sum() < 90 and (np.diff(slow) >= 0).all()
+    assert after(9, 9, 9).all() and not after(0.03, 0.03, 0.03).any()
+
+
+def test_objects_at_every_level_get_paths_and_say_who_made_them():
+    pipeline = Predictor(profile="full")._pipeline
+    pipeline.add(FRAMES[0])
+    prediction = pipeline.predict(np.array([0, 1, 2]))
+    assert np.isfinite(prediction.xy).all() and np.allclose(prediction.probability.sum(axis=1), 1)
+    assert [(prediction.experts[name] > 0).tolist() for name in ("contextvae", "castnet", "kalman")] == [
+        [True, False, False],
+        [True, True, False],
+        [True, True, True],
+    ]
+
+
+@pytest.mark.parametrize("fault", ["raised", "gave NaN"])
+def test_a_failing_expert_is_set_aside_reported_and_tried_again(monkeypatch, fault):
+    predictor = Predictor()
+    expert = predictor._pipeline.forecaster.panel.experts["castnet"]
+
+    def broken(*arguments, run=expert.run, **keywords):
+        modes, summary = run(*arguments, **keywords)
+        if fault == "raised":
+            raise MemoryError
+        return replace(modes, xy=modes.xy * np.nan), summary
+
+    with monkeypatch.context() as patch:
+        patch.setattr(expert, "run", broken)
+        prediction = predictor.predict(FRAMES[0])
+    assert np.abs(prediction.xy[:, 0, 1] - FRAMES[2].xy).max() < 0.5
+    assert f"castnet is set aside, as it {fault}" in prediction.faults[0]
+    assert "castnet" not in predictor.predict(FRAMES[1]).experts
+    recovered = last_prediction(predictor, FRAMES[2:])
+    assert "castnet" in recovered.experts and not recovered.faults
+
+
+def test_onnx_runtime_agrees_with_pytorch():
+    view, found = view_after(FRAMES[:5], bend()), []
+    for runtime in ("onnx", "torch"):
+        panel = Panel(ON_DEVICE, read_bundle("open"), Settings.load(runtime=runtime, device="cpu"))
+        found.append(panel.ask(view, ON_DEVICE).modes)
+        assert (panel.runtime == "PyTorch") == (runtime == "torch")
+    assert all(np.abs(found[0][name].xy - found[1][name].xy).mean() < 0.1 for name in ON_DEVICE)
+
+
+@pytest.mark.parametrize(
+    "place",
+    ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU"))],
+)
+def test_the_batched_way_gives_the_same_paths_with_one_transfer_each_way(monkeypatch, place):
+    panel = Panel(ON_DEVICE, read_bundle("open"), Settings.load(runtime="torch", device="cpu"))
+    view, batched, calls = view_after(FRAMES[:5], bend()), Proposals(), []
+    plain = panel.ask(view, ON_DEVICE)
+    for name in ("upload", "download"):
+        monkeypatch.setattr(device, name, lambda *given, real=getattr(device, name): calls.append(real) or real(*given))
+    panel.move(place)
+    panel._on_device(view, ON_DEVICE, batched)
+    assert len(calls) == 2 and panel.device == place
+    assert all(
+        np.abs(plain.modes[n].xy - batched.modes[n].xy).mean() < (1e-3 if place == "cpu" else 0.2) for n in ON_DEVICE
+    )
+
+
+@pytest.mark.parametrize("name", ON_DEVICE)
+def test_no_tensor_of_a_network_stays_behind_on_the_cpu(name):
+    """PyTorch's meta device computes nothing, and refuses tensors of other devices as a GPU does."""
+    expert, view = Panel([name], read_bundle("open"), Settings.load(device="cpu")).experts[name], view_after(FRAMES[:3])
+    expert.network.to("meta")
+    outputs = expert.run_on_device(
+        [torch.from_numpy(each).to("meta") for each in view.features.values()], view.context, 6
+    )
+    assert {each.device.type for each in outputs} == {"meta"}
+
+
+def test_a_device_that_fails_hands_over_to_the_cpu():
+    predictor = Predictor(device="cpu")
+    panel = predictor._pipeline.forecaster.panel
+    panel.move("meta")  # from which no result can be fetched
+    assert "castnet" in predictor.predict(FRAMES[0]).experts
+    assert panel.device == "cpu" and "so the CPU predicts" in panel.device_fault
