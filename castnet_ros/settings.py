@@ -33,6 +33,7 @@ RANGES = {
     "gate_top_k": (1, math.inf),
     "gate_threshold": (0, 1),
     "off_road_weight": (0, 1),
+    "path_slack": (0, 2),
     "autoware_horizon_s": (6, 30),
     "threads": (0, 256),
     "deadline_s": (0, 10),
@@ -72,6 +73,7 @@ class Settings:
     backbone: str
     fusion: str
     off_road_weight: float
+    path_slack: float
     interface: str
     map_file: str
     fixed_frame: str

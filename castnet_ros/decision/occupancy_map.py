@@ -59,6 +59,6 @@ def follow_rule(grid: Array) -> tuple[Array, Array]:
     """Algorithm 3's lateral and longitudinal decisions (B,) for maps. It reads the present, and 2 s ago."""
     now, before = grid[:, PAST_STEPS - 1] > 0.5, grid[:, PAST_STEPS - 21] > 0.5
     free, was_free = (np.cumprod(~each[:, EGO_ROW + 1 :, 1], axis=1).sum(axis=1) for each in (now, before))
-    left, right = ~now[:, EGO_ROW - 2 : EGO_ROW + 3, ::2].any(axis=1).T  # nobody within √5 cells
+    left, right = (~now[:, EGO_ROW - 2 : EGO_ROW + 3, lane].any(axis=1) for lane in (0, 2))  # nobody within √5 cells
     content = (free > 2) & (free >= was_free)
     return np.select([content, right, left], [KEEP, RIGHT, LEFT], KEEP), np.where(content | left | right, CRUISE, BRAKE)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from castnet_ros.ensemble.calibration import Calibration, cues_of
-from castnet_ros.ensemble.fusion import lead_first, put_first_on_top, reduce_to
+from castnet_ros.ensemble.fusion import lead_first, put_first_on_top, reduce_to, steadied
 from castnet_ros.ensemble.hindsight import PERIOD_S, Hindsight
 from castnet_ros.ensemble.lights import stop_at_lights
 from castnet_ros.ensemble.map_filter import leaves_road
@@ -20,6 +20,7 @@ from castnet_ros.experts import LEARNED, PHYSICS, PROFILES
 from castnet_ros.experts.constant_velocity import ConstantVelocity
 from castnet_ros.experts.expert import View
 from castnet_ros.formats.bundle import Bundle, read_bundle
+from castnet_ros.scene.frame import ObjectClass
 from castnet_ros.scene.geometry import Array, rotate_covariance, to_world
 from castnet_ros.scene.prediction import Modes, Prediction
 from castnet_ros.scene.scene import FUTURE_S
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 _AS_THEY_ARE = ("constant_velocity", "kalman")  # alone they are baselines, which nothing may improve
 _MOST_PATHS = 16  # of one expert among several
-_LEAST_GAIN, _FULL_GAIN = 0.1, 1.0
+_WALKING_ON = 0.5  # the share of constant velocity in a pedestrian's lead
 
 
 def _is_mapped(view: View, rows: Array, xy: Array) -> Array:
@@ -116,9 +117,11 @@ class Forecaster:
         modes = reduce_to(modes, settings.modes, settings.fusion, view.velocity, road_weights)
         anchor, age_s = (past and past.anchor(view.objects)) or (None, PERIOD_S)
         modes = lead_first(modes, settings.fusion, anchor)
-        if anchor is not None:  # the lead glides from the last key frame's to the next one's
-            gain = max(_FULL_GAIN * min(age_s / PERIOD_S, 1), _LEAST_GAIN)
-            modes.xy[:, 0] += (1 - gain) * np.nan_to_num(anchor - modes.xy[:, 0])
+        if self.has_hindsight:  # the networks know simulated pedestrians alone
+            walks = view.objects.object_class == ObjectClass.PEDESTRIAN
+            modes.xy[walks, 0] += _WALKING_ON * (view.velocity[walks, None] * FUTURE_S[:, None] - modes.xy[walks, 0])
+        if anchor is not None:
+            modes.xy[:, 0] = steadied(modes, anchor, age_s / PERIOD_S, settings.path_slack)
         return hold_still(modes, view)
 
     def combine(self, view: View, found: Proposals, past: Hindsight | None = None) -> Prediction:

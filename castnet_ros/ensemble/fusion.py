@@ -98,6 +98,19 @@ def lead_first(modes: Modes, method: str, anchor: Array | None = None) -> Modes:
     return modes.pick(np.argsort(-modes.probability - is_lead, axis=1, kind="stable"))
 
 
+def steadied(modes: Modes, anchor: Array, progress: float, slack: float) -> Array:
+    """The first paths (N, 12, 2), which glide from the `anchor` to their own places as `progress` goes from 0 to 1.
+
+    They stop short by `slack` times the modes' spread. So a change that is small beside the uncertainty moves
+    nothing, and a real one is followed at once.
+    """
+    lead = modes.xy[:, :1]
+    spread_m = (path_distances(lead, modes.xy)[:, 0] * modes.probability).sum(axis=1)
+    apart_m = path_distances(lead, anchor[:, None])[:, 0, 0]
+    gain = min(progress, 1) * np.maximum(1 - slack * spread_m / (apart_m + 1e-6), 0)
+    return lead[:, 0] + np.nan_to_num((1 - gain[:, None, None]) * (anchor - lead[:, 0]))
+
+
 def put_first_on_top(modes: Modes) -> Modes:
     """Ranked modes with the same first one. It and the paths that are likelier get the mean of their probabilities.
 

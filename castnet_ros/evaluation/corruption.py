@@ -35,7 +35,7 @@ class Corruption:
     @classmethod
     def random(cls, rng: Generator) -> Corruption:
         """One or two faults."""
-        shift = rng.uniform(1, 7) * unit(rng.uniform(-np.pi, np.pi))
+        shift = rng.uniform(1, 7) * unit(np.array(rng.uniform(-np.pi, np.pi)))
         faults: list[dict[str, object]] = [
             {"map_shift_m": tuple(shift.tolist())},
             {"map_shift_m": tuple(shift.tolist())},
@@ -46,7 +46,7 @@ class Corruption:
             {"velocity_noise_mps": rng.uniform(0.2, 0.8)},
         ]
         first, second = rng.integers(len(faults), size=2)
-        return cls(**faults[first] | (faults[second] if rng.random() < 0.3 else {}))  # type: ignore[arg-type]
+        return cls(**faults[first] | (faults[second] if rng.random() < 0.3 else {}))
 
     def _frame(self, frame: Frame, rng: Generator) -> Frame:
         flipped = np.array([zlib.crc32(name.encode(errors="replace")) % 100 for name in frame.track_id])

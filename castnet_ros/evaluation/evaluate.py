@@ -53,7 +53,7 @@ def _row(result: Result, modes: int, steps: int) -> dict[str, Any]:
 def add_up(results: Iterable[Result], steps: int, failures: Sequence[str] = ()) -> Evaluation:
     """One evaluation from the results of one or more recordings."""
     sums, counts, weights, rows = dict[str, dict[str, Any]](), Counter[str](), Counter[str](), []
-    notes, sources, clips, cases, published = dict[str, None](), dict[str, None](), [], list[Any](), None
+    notes, sources, clips, cases, published = dict[str, None](), dict[str, None](), list[Any](), list[Any](), None
     for result in results:
         facts, modes = result.facts, result.facts["predictor"]["modes"]
         for name, own in result.sums.items():

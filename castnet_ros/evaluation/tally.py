@@ -129,7 +129,8 @@ class _Tally:
         whole = shown or grids is not None
         if not (whole or len(rows)) or (prediction := self._predict(moment, None if whole else rows)) is None:
             return
-        heat = grids and grids.add(moment, prediction, self._baselines["constant_velocity"].forecast(moment.view))
+        coasting = self._baselines["constant_velocity"]
+        heat = grids.add(moment, prediction, coasting.forecast(moment.view)) if grids else None
         if shown:
             self.exhibits.add_frame(moment, prediction, heat)
         if len(rows):

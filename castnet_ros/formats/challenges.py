@@ -38,7 +38,9 @@ def read_tokens(path: Path) -> Tokens:
     for columns in read_columns(path, Layout(_TOKEN_COLUMNS, required=tuple(_TOKEN_COLUMNS))):
         if not np.isfinite(columns["time_s"]).all():
             raise CastnetError(f"{path}: a row has no finite time. Fill it in or remove the row.")
-        for recording, time_s, track_id, instance, sample in zip(*map(columns.get, _TOKEN_COLUMNS), strict=True):  # type: ignore[arg-type]
+        for recording, time_s, track_id, instance, sample in zip(
+            *(columns[name] for name in _TOKEN_COLUMNS), strict=True
+        ):
             tokens[_key(recording, time_s, track_id)] = instance, sample
     return tokens
 

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -102,7 +102,7 @@ class WorkerNode(LifecycleNode):
         """A timer that goes on while simulated time stands still."""
         self.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
-    def start(self, inputs: dict[str, tuple[str, ...]]) -> None:
+    def start(self, inputs: Mapping[str, Sequence[str]]) -> None:
         """Subscribe to some names with their kinds, to the maps and to the frames, and become active.
 
         The frames come last, so that what was sent before them is taken before them.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -133,7 +134,8 @@ class Frame:
 
     def joined(self, other: Frame) -> Frame:
         """This frame followed by the objects of another. Target marks are not kept."""
-        return Frame(self.time_s, *(np.concatenate([getattr(self, n), getattr(other, n)]) for n in _PER_OBJECT[:-1]))
+        columns: dict[str, Any] = {n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _PER_OBJECT[:-1]}
+        return Frame(self.time_s, **columns)
 
     def usable(self) -> Array:
         """Mask (N,) that leaves out NaN positions, infinite or absurd values, and repeats of an id."""

@@ -80,7 +80,8 @@ def graph_of(module: nn.Module, inputs: Sequence[Tensor], free_axes: Sequence[in
     axes = {name: {0: "objects"} | ({1: "many"} if n in free_axes else {}) for n, name in enumerate(names)}
     arrays, tensors = [each.numpy() for each in inputs], tensors_of(module)
     with _quietly(), torch.no_grad():
-        torch.onnx.register_custom_op_symbolic("aten::asinh", lambda graph, x: graph.op("Asinh", x), _OPSET)
+        register = torch.onnx.register_custom_op_symbolic  # type: ignore[attr-defined]
+        register("aten::asinh", lambda graph, x: graph.op("Asinh", x), _OPSET)
         torch.onnx.export(
             module.eval(),
             tuple(each[:_TRACED_OBJECTS] for each in inputs),

@@ -72,7 +72,7 @@ def judge(run: Run, tuned: Bundle) -> str:
     keys = ["minADE1", "minFDE1", f"minADE{modes}", f"minFDE{modes}", "calibrationError", "coverage90"]
     names = {_BEFORE: f"before: `{run.start.name}`", SUBJECT: "after", "constant_velocity": "constant velocity"}
     rows = [[title, *(results[name][group][key] for key in keys)] for name, title in names.items()]
-    (_, old_top, _, old_best, *_), (_, top, _, best, *_) = rows[:2]
+    old_top, old_best, top, best = (results[name][group][key] for name in (_BEFORE, SUBJECT) for key in keys[:3:2])
     change = metrics["comparisons"][_BEFORE].get(keys[2], {})
     is_sure = change.get("high") is None or change["high"] < 0
     is_better = best < (1 - _LEAST_GAIN) * old_best and top < (1 + 2 * _LEAST_GAIN) * old_top and is_sure

@@ -92,7 +92,8 @@ def test_the_batched_way_gives_the_same_paths_with_one_transfer_each_way(monkeyp
     view, batched, calls = view_after(FRAMES[:5], bend()), Proposals(), []
     plain = panel.ask(view, ON_DEVICE)
     for name in ("upload", "download"):
-        monkeypatch.setattr(device, name, lambda *given, real=getattr(device, name): calls.append(real) or real(*given))
+        real = getattr(device, name)
+        monkeypatch.setattr(device, name, lambda *given, real=real: calls.append(real) or real(*given))
     panel.move(place)
     panel._on_device(view, ON_DEVICE, batched)
     assert len(calls) == 2 and panel.device == place

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+import uuid
 from pathlib import Path
 
 import pytest
@@ -17,8 +18,10 @@ from castnet_ros.fleet.workers import Workers
 
 CLUSTER = """
 import sys
+from ray._private.node import Node
 from ray.cluster_utils import Cluster
 
+Node.start_api_server = lambda *_, **__: None  # it would ask the clouds' metadata services where it runs
 cluster = Cluster()
 small = {"num_cpus": 1, "object_store_memory": 80_000_000, "node_ip_address": "127.0.0.1"}
 cluster.add_node(include_dashboard=False, **small)
@@ -69,6 +72,8 @@ def test_a_job_that_kills_its_process_costs_no_other():
 def test_ray_gives_the_same_metrics_though_a_worker_is_killed(castnet, fleet, tmp_path, monkeypatch):
     for name, value in {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}.items():
         monkeypatch.setenv(name, value)  # the first keeps Ray on loopback
+    monkeypatch.setenv("RAY_AUTH_MODE", "token")
+    monkeypatch.setenv("RAY_AUTH_TOKEN", uuid.uuid4().hex)
     killed, store = [], tmp_path / "ray" / ".parts"
 
     def kill_a_busy_worker(head):

@@ -41,7 +41,8 @@ def through_rclpy(data, kind):
     again = np.frombuffer(serialize_message(message), np.uint8)
     ours = np.frombuffer(data, np.uint8)
     assert 0 <= len(again) - len(ours) < 4
-    assert (again[4 : len(ours)] == ours[4:])[ours[4:] != 0].all()
+    if kind is not autoware_msgs.PredictedObjects:  # which hands on whatever its input had as padding
+        assert (again[4 : len(ours)] == ours[4:])[ours[4:] != 0].all()
     return message
 
 

@@ -77,9 +77,9 @@ def _decode(data: bytes, kind: str) -> tuple[Header, Frame, Originals, list[list
                 numbers.append(message.take(8 * _KINEMATICS, 8))
                 flags.append(message.take(3))
             elif kind == topics.AUTO_OBJECTS:
-                pose, availability = message.take(8 * _POSE_NUMBERS, 8), message.take(1)
+                pose, flag = message.take(8 * _POSE_NUMBERS, 8), message.take(1)
                 numbers.append(pose + message.take(8 * (_KINEMATICS - _POSE_NUMBERS), 8))
-                flags.append(availability + message.take(2))
+                flags.append(flag + message.take(2))
             else:
                 numbers.append(message.take(8 * _KINEMATICS, 8))
                 paths.append(_paths(message))
@@ -212,7 +212,7 @@ def encode_predictions(
     message.header(header)
     message.count(len(own))
     pieces: list[bytes | memoryview] = [start := message.finish()]
-    body, size, is_odd = memoryview(bodies.view(np.uint8)), bodies.itemsize, len(start) % 8 == 0
+    body, size, is_odd = bodies.view(np.uint8).data, bodies.itemsize, len(start) % 8 == 0
     dimensions = originals.dimensions[rows].tobytes()
     for number, row in enumerate(rows.tolist()):  # heads and bodies are multiples of 8 bytes
         footprint = originals.footprints[row]
