@@ -1,4 +1,4 @@
-# Driving contexts. Several hold at once. docs/castnet.md explains the signals.
+# Driving contexts. Several hold at once. docs/prediction.md explains the signals.
 #
 # A context holds when any entry under `any_of` does, and none of the contexts under `unless`.
 # An entry holds when every signal in it is within its `min` and `max`.

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from typing import Any
 
 from launch import LaunchContext, LaunchDescription
-from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch.actions import DeclareLaunchArgument, GroupAction, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
@@ -45,7 +46,7 @@ OTHERS = {
 }
 
 
-def _nodes(context: LaunchContext) -> list[Node]:
+def _nodes(context: LaunchContext) -> list[GroupAction]:
     given = context.launch_configurations
     is_set = {name: given[name].lower() in ("true", "1") for name in ("use_sim_time", "use_respawn", "rviz")}
     changes: dict[str, Any] = {name: given[name] for name in SETTINGS if given[name]}
@@ -84,7 +85,12 @@ def _nodes(context: LaunchContext) -> list[Node]:
                 package="rviz2", executable="rviz2", namespace=given["namespace"], arguments=layout, parameters=[clock]
             )
         )
-    return nodes
+    # Autoware gives its vehicle's measures to every node, and ours refuse a parameter that they do not know.
+    known = {*asdict(settings), "use_sim_time"}
+    shared = [each for each in given.get("global_params", []) if isinstance(each, tuple) and each[0] in known]
+    return [
+        GroupAction([OpaqueFunction(function=lambda c: c.launch_configurations.update(global_params=shared)), *nodes])
+    ]
 
 
 def generate_launch_description() -> LaunchDescription:

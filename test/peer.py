@@ -1,5 +1,6 @@
 """The other end of a node's topics, over real DDS on loopback."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from castnet_ros.formats.messages import ours, topics
 from castnet_ros.formats.messages.cdr import Header
 from castnet_ros.nodes.ros import need_type, reliable
 
-PATIENCE_S = 90
+PATIENCE_S = float(os.environ.get("CASTNET_TEST_PATIENCE_S", 90))
 
 
 class Peer:
@@ -23,6 +24,7 @@ class Peer:
     def __init__(self):
         self.namespace = f"/test_{uuid.uuid4().hex[:8]}"
         self.node = rclpy.create_node("peer", namespace=self.namespace)
+        self._said = lambda: "not listened to"
 
     def listen(self, kind, topic, raw=False, qos=100):
         heard = []
@@ -42,12 +44,13 @@ class Peer:
                 s for s in ours if text in s.message and values.items() <= {v.key: v.value for v in s.values}.items()
             ]
 
+        self._said = lambda: list({status.message: None for status in told()})
         return told
 
     def until(self, condition):
         deadline = time.monotonic() + PATIENCE_S
         while not (result := condition()):
-            assert time.monotonic() < deadline, "it never happened"
+            assert time.monotonic() < deadline, f"it never happened. The diagnostics said: {self._said()}"
             rclpy.spin_once(self.node, timeout_sec=0.02)
         return result
 
@@ -80,6 +83,7 @@ class Peer:
             process.send_signal(signal.SIGINT)
             try:
                 errors = process.communicate(timeout=PATIENCE_S)[1]
+                print(errors)  # which pytest shows if the test fails
             finally:
                 process.kill()
         assert "Traceback" not in errors, errors

@@ -42,7 +42,7 @@ class PredictorNode(WorkerNode):
         self._coasting = Forecaster(replace(settings, expert="constant_velocity"))
         self._triage = Triage(self._pipeline.forecaster.levels, settings.deadline_s)
         self._inbox = Inbox(settings.fixed_frame, settings.base_frame, best_transforms())
-        self._frame_id, self._context = "", Context()
+        self._frame_id, self._gate_said = "", Context()
         self._counts = dict.fromkeys(["objects_left_out", "frames_late", "frames_degraded", "objects_degraded"], 0)
         usual = topics.OBJECTS[settings.interface]
         super().__init__(
@@ -135,7 +135,7 @@ class PredictorNode(WorkerNode):
                     output.publish(data)
 
     def _note(self, prediction: Prediction, degraded: int) -> None:
-        counts, faults, self._context = self._counts, list(prediction.faults), prediction.context
+        counts, faults, self._gate_said = self._counts, list(prediction.faults), prediction.context
         counts["objects_left_out"] += prediction.left_out
         counts["objects_degraded"], counts["frames_degraded"] = degraded, counts["frames_degraded"] + bool(degraded)
         faults += ["objects with NaN, absurd values or a repeated id are left out"] * bool(prediction.left_out)
@@ -148,7 +148,7 @@ class PredictorNode(WorkerNode):
             self.maps.places = prediction.scene.xy
 
     def _accuracy(self, name: str) -> DiagnosticStatus:
-        count, coasting_m, own_m = self._pipeline.hindsight.score
+        count, coasting_m, own_m = self._pipeline.hindsight.score.tolist()
         if count < _LEAST_SCORED:
             return status(name, DiagnosticStatus.OK, "too few predictions have been scored", {})
         own_m, coasting_m = own_m / count, coasting_m / count
@@ -163,7 +163,7 @@ class PredictorNode(WorkerNode):
         )
 
     def statuses(self) -> list[DiagnosticStatus]:
-        name, gate, panel = self.get_fully_qualified_name(), self._context, self._pipeline.forecaster.panel
+        name, gate, panel = self.get_fully_qualified_name(), self._gate_said, self._pipeline.forecaster.panel
         if panel.device_fault:
             self.health.report(DiagnosticStatus.WARN, panel.device_fault)
         camera = "in use" if gate.uses_camera else gate.reason.removeprefix("tracks and map: ")

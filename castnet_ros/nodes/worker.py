@@ -100,7 +100,7 @@ class WorkerNode(LifecycleNode):
 
     def every(self, period_s: float, callback: Any) -> None:
         """A timer that goes on while simulated time stands still."""
-        self.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        self.create_timer(period_s, lambda: self._guarded(callback), clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     def start(self, inputs: Mapping[str, Sequence[str]]) -> None:
         """Subscribe to some names with their kinds, to the maps and to the frames, and become active.

@@ -1,5 +1,6 @@
 """Deadlines, experts that fail, and devices."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -103,10 +104,12 @@ def test_the_batched_way_gives_the_same_paths_with_one_transfer_each_way(monkeyp
 
 
 @pytest.mark.parametrize("name", ON_DEVICE)
-def test_no_tensor_of_a_network_stays_behind_on_the_cpu(name):
+def test_no_tensor_of_a_network_stays_behind_on_the_cpu(monkeypatch, name):
     """PyTorch's meta device computes nothing, and refuses tensors of other devices as a GPU does."""
     expert, view = Panel([name], read_bundle("open"), Settings.load(device="cpu")).experts[name], view_after(FRAMES[:3])
     expert.network.to("meta")
+    monkeypatch.setattr(torch, "is_autocast_enabled", lambda *_: False)  # autocast does not know that device
+    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
     outputs = expert.run_on_device(
         [torch.from_numpy(each).to("meta") for each in view.features.values()], view.context, 6
     )
