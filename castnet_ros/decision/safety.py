@@ -13,7 +13,8 @@ _SOON = slice(NOW + 1, NOW + 7)  # up to 3 s
 _STANDSTILL_M, _MARGIN_M = 2.0, 0.25
 _LEAST_TTC_S = 2.5
 _CHANGE_S = 4.0
-_DRIFT_MPS = 0.3
+_DRIFT_MPS, _DRIFT_M = 0.3, 0.25  # a slow drift counts once the last second bears it out, as velocities are noisy
+_SWERVE_MPS = 1.0
 _WORTH_PASSING_MPS, _PASSING_FROM_MPS = 2.0, 8.0
 
 
@@ -35,10 +36,12 @@ class Safety:
         self._gap_m = np.abs(self._ahead_m) - self._touching_m
         # Each may go on as it does, or as predicted. A vehicle that holds its lane is taken at its word.
         coasting = now[:, None] + traffic.velocity[:, None] * KNOTS_S[_SOON]
-        holds = is_motor_vehicle(traffic.object_class) & (np.abs(traffic.velocity.imag) < _DRIFT_MPS)
+        aside_mps, moved_m = np.abs(traffic.velocity.imag), (now - traffic.place[:, NOW - 2]).imag
+        drifts = (aside_mps > _DRIFT_MPS) & (moved_m * np.sign(traffic.velocity.imag) > _DRIFT_M)
+        holds = is_motor_vehicle(traffic.object_class) & ~drifts & (aside_mps < _SWERVE_MPS)
         self._soon = np.stack([coasting, np.where(holds[:, None], coasting, traffic.place[:, _SOON])])
         # One that drives along the road and changes lanes stops at the next lane's centre.
-        width_m, along = traffic.corridor.width_m, np.abs(self._speeds) > 3 * np.abs(traffic.velocity.imag)
+        width_m, along = traffic.corridor.width_m, np.abs(self._speeds) > 3 * aside_mps
         low, high = ((np.round(now.imag / width_m + side * 0.65) * width_m)[:, None] for side in (-1, 1))
         self._soon.imag = np.where(along[:, None], np.clip(self._soon.imag, low, high), self._soon.imag)
         self._soon.imag[:, holds] = now.imag[holds, None]

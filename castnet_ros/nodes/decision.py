@@ -9,6 +9,7 @@ import time
 from diagnostic_msgs.msg import DiagnosticStatus
 
 from castnet_ros.decision.decider import Decider
+from castnet_ros.formats.bundle import read_bundle
 from castnet_ros.formats.messages import ours, topics
 from castnet_ros.formats.messages.cdr import Header
 from castnet_ros.formats.messages.inbox import Inbox
@@ -27,7 +28,8 @@ class DecisionNode(WorkerNode):
     """Publishes a decision for each frame, and ten times a second that there is none while frames are stale."""
 
     def __init__(self, settings: Settings) -> None:
-        self._decider, self._inbox, self._history = Decider(settings), Inbox(), History()
+        bundle, self._inbox, self._history = read_bundle(settings.models), Inbox(), History()
+        self._decider = Decider(settings, bundle) if "dst_can" in bundle.parts else None
         self._lock, self._header, self._last = threading.Lock(), Header(0, settings.fixed_frame), Decision("")
         self._time_s = self._fresh_at = self._odometry_s = -math.inf
         super().__init__("decision", settings, ("~/input/predictions", (topics.OUR_PREDICTIONS,)))
@@ -39,7 +41,8 @@ class DecisionNode(WorkerNode):
 
     def forget(self) -> None:
         self._history.reset()
-        self._decider.reset()
+        if self._decider:
+            self._decider.reset()
 
     def handle_other(self, message: Message) -> None:
         self._odometry_s = -math.inf if (time_s := self._inbox.time_of(message)) is None else time_s
@@ -74,7 +77,9 @@ class DecisionNode(WorkerNode):
             came_at - self.health.heard_at.get(topics.ODOMETRY, -math.inf) < _STALE_S,
         )
         self.maps.places = scene.xy[scene.is_ego]
-        if not scene.is_ego.any():
+        if self._decider is None:
+            decision = Decision("the bundle has no network for decisions")
+        elif not scene.is_ego.any():
             decision = Decision("the ego is missing or stale: no recent odometry, and no transform to its frame")
         elif has_odometry and (lag_s := self._odometry_s - frame.time_s) > _STALE_S:
             decision = Decision(f"the objects are stale: {lag_s:.1f} s older than the odometry")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import io
 import logging
 import tempfile
@@ -78,6 +79,9 @@ def graph_of(module: nn.Module, inputs: Sequence[Tensor], free_axes: Sequence[in
     """A module's graph for any number of objects, checked on the inputs. `free_axes` vary in their second too."""
     onnx, names, file = require("onnx", "training"), [f"in{number}" for number in range(len(inputs))], io.BytesIO()
     axes = {name: {0: "objects"} | ({1: "many"} if n in free_axes else {}) for n, name in enumerate(names)}
+    module = copy.deepcopy(module)
+    for layer in module.modules():  # or the exporter would freeze what a seed changes
+        layer._non_persistent_buffers_set.clear()
     arrays, tensors = [each.numpy() for each in inputs], tensors_of(module)
     with _quietly(), torch.no_grad():
         register = torch.onnx.register_custom_op_symbolic  # type: ignore[attr-defined]

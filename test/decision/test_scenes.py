@@ -107,13 +107,16 @@ def test_the_map_follows_a_curve_and_says_when_it_has_no_lanes():
 
 def test_decide_writes_a_row_for_each_frame(castnet, tmp_path):
     (tmp_path / "map.geojson").write_text(to_geojson(motorway(1)))
-    table, out = write_table(tmp_path / "a.csv", frames_of(0, [(36, 0, 17)])), tmp_path / "d.parquet"
+    table, out = (
+        write_table(tmp_path / "a.csv", steady(ticks(6, 2) - 6, [[0, 0], [36, 0]], [[25, 0], [17, 0]])),
+        tmp_path / "d.parquet",
+    )
     status, text = castnet("decide", table, "--out", out)
     assert status == 1 and "--ego" in text and not out.exists()
     assert castnet("decide", table, "--ego", 0, "--out", out)[0] == 0
     rows = pyarrow.parquet.read_table(out).to_pylist()
     assert [(row["time_s"], row["lateral"], row["longitudinal"]) for row in rows[::12]] == [
-        (-3, "keep", "cruise"),
+        (-6, "keep", "cruise"),
         (0, "keep", "brake"),
     ]
     assert sum(rows[-1][f"probability_{name}"] for name in ("keep", "left", "right")) == pytest.approx(1)

@@ -104,6 +104,14 @@ def test_autoware_semantics():
     assert frame.usable().tolist() == [True, True, False]
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_absurd_quaternion_is_left_out_and_an_absurd_acceleration_is_handed_on():
+    first, second = tracked(0), tracked(1, yaw=np.pi, forward=-12.0)
+    first.kinematics.pose_with_covariance.pose.orientation.x = 1e300
+    second.kinematics.acceleration_with_covariance.accel.linear.x = float("inf")
+    assert [each.object_id for each in answer_to(serialised([first, second]))[1].objects] == [second.object_id]
+
+
 def test_a_heading_that_is_put_right_turns_twist_and_footprint_with_it():
     out = answer_to(serialised([tracked(0, corners=2, yaw=np.pi, forward=-12.0)]))[1].objects[0]
     assert abs(out.kinematics.initial_pose_with_covariance.pose.orientation.w) == pytest.approx(1)

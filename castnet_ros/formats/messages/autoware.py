@@ -12,7 +12,7 @@ import numpy as np
 from castnet_ros.formats.messages import topics
 from castnet_ros.formats.messages.cdr import NANOSECONDS, STAMP, Header, Reader, Writer, reading
 from castnet_ros.formats.messages.poses import quaternion_of, yaw_of
-from castnet_ros.scene.frame import TYPICAL_SIZE_M, Frame, ObjectClass
+from castnet_ros.scene.frame import MAX_COORDINATE_M, TYPICAL_SIZE_M, Frame, ObjectClass
 from castnet_ros.scene.geometry import Array, rotate, wrap
 from castnet_ros.scene.prediction import Poses, Prediction
 from castnet_ros.scene.scene import FUTURE_S, STEP_S
@@ -99,7 +99,7 @@ def _decode(data: bytes, kind: str) -> tuple[Header, Frame, Originals, list[list
             size[row] = np.ptp(np.frombuffer(footprints[row] or bytes(12), "<f4").reshape(-1, 3)[:, :2], axis=0)
         yaw = yaw_of(kinematics[:, _ORIENTATION])
         velocity = rotate(kinematics[:, _LINEAR], yaw)  # the twist is in the object's own frame
-        whole = np.isfinite(np.column_stack([kinematics[:, :7], velocity, size]).sum(axis=1))
+        whole = (np.abs(np.column_stack([kinematics[:, :7], velocity, size])) < MAX_COORDINATE_M).all(axis=1)
     frame = Frame.of(
         0,
         [head[:16].hex() for head in heads],
@@ -116,7 +116,7 @@ def _decode(data: bytes, kind: str) -> tuple[Header, Frame, Originals, list[list
 def decode_objects(data: bytes, kind: str = topics.AUTOWARE_OBJECTS) -> tuple[Header, Frame, Originals]:
     """`TrackedObjects` of either generation, or where `PredictedObjects` start from.
 
-    The frame's time is left at 0, and an object with NaN in it has NaN as its place.
+    The frame's time is left at 0, and an object with NaN or absurd values has NaN as its place.
     """
     return _decode(data, kind)[:3]
 
@@ -177,6 +177,7 @@ def _turned(footprint: bytes, angle: float) -> bytes:
     return points.tobytes()
 
 
+@np.errstate(invalid="ignore", over="ignore")  # what is only handed on may hold anything
 def encode_predictions(
     header: Header, originals: Originals, rows: Array, prediction: Prediction, poses: Poses
 ) -> bytes:
