@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from castnet_ros.decision.corridor import Corridor
 from castnet_ros.decision.safety import Safety
 from castnet_ros.decision.traffic import NOW, Traffic
 from castnet_ros.scene.decision import BRAKE, CRUISE, KEEP, LATERAL, LEFT, RIGHT
@@ -13,6 +14,7 @@ _REST_S = 2.0  # between one change, done or given up, and the next
 _BRAKE_HOLD_S = 0.5
 _UNDER_WAY_M = 0.5
 _LEAST_GAIN_MPS = 1.0
+_FADE_MPS2 = 0.1  # the ego is taken to want the speed that it lately had
 
 
 class Arbiter:
@@ -21,9 +23,9 @@ class Arbiter:
     def __init__(self, preferred: int = RIGHT) -> None:
         self._sides, self._side, self._cause = (preferred, LEFT + RIGHT - preferred), KEEP, ""
         self._time_s = self._wanted_s = self._rest_s = self._braked_s = -math.inf
-        self._offset_m = 0.0
+        self._offset_m = self._wanted_mps = 0.0
 
-    def _begin(self, safety: Safety, wish: int) -> tuple[int, str]:
+    def _begin(self, corridor: Corridor, safety: Safety, wish: int) -> tuple[int, str]:
         """The change to begin, or KEEP, and why."""
         if not (cause := "the network finds the lane ahead taken or closing" if wish != KEEP else safety.why_pass()):
             return KEEP, ""
@@ -32,6 +34,8 @@ class Arbiter:
         for side in sides:
             if objection := safety.why_not(side):
                 objections.append(objection)
+            elif corridor.ends_soon[side != LEFT] and math.isinf(corridor.end_m):
+                objections.append(f"on the {LATERAL[side]}, that lane ends soon")
             elif safety.gain_mps(side) < (_LEAST_GAIN_MPS if wish == KEEP else -_LEAST_GAIN_MPS):
                 objections.append(f"on the {LATERAL[side]}, traffic is no faster")
             else:
@@ -56,18 +60,19 @@ class Arbiter:
             self._rest_s = time_s + _REST_S
         if time_s < self._rest_s:
             return "a lane change has just ended", wish != KEEP
-        (self._side, self._cause), self._wanted_s = self._begin(safety, wish), time_s
+        (self._side, self._cause), self._wanted_s = self._begin(traffic.corridor, safety, wish), time_s
         return self._cause, wish != KEEP and self._side == KEEP
 
     def settle(self, time_s: float, traffic: Traffic, lateral: int, longitudinal: int) -> tuple[int, int, str]:
         """The advice for a frame, and its reason, from the network's."""
         if not 0 <= time_s - self._time_s < _REST_S:
             self._side, self._rest_s, self._braked_s = KEEP, -math.inf, -math.inf
-            self._offset_m = float(traffic.ego_place[NOW].imag)
-        self._time_s, safety = time_s, Safety(traffic)
+            self._offset_m, self._wanted_mps, self._time_s = float(traffic.ego_place[NOW].imag), 0.0, time_s
+        self._wanted_mps = max(self._wanted_mps - _FADE_MPS2 * (time_s - self._time_s), traffic.ego_velocity.real)
+        self._time_s, safety = time_s, Safety(traffic, self._wanted_mps)
         cause, is_refused = self._lateral(time_s, traffic, safety, lateral)
         braking = safety.why_brake(0.0 if self._side == KEEP else safety.offset_of(self._side))
-        if not braking and self._side == KEEP and (longitudinal == BRAKE or is_refused):
+        if not braking and self._side == KEEP and (longitudinal == BRAKE or is_refused) and safety.is_closing():
             braking = (
                 "the network finds the lane ahead taken or closing, and no lane to change to"
                 if not cause

@@ -15,6 +15,7 @@ from castnet_ros.scene.road_map import DEFAULT_LANE_WIDTH_M
 _STEP_M, _BEHIND, _AHEAD = 4.0, 45, 50  # points
 _MARKS_M = _STEP_M * np.arange(-_BEHIND, _AHEAD + 1)
 _CHANGE_S, _LEAST_CHANGE_M = 3.5, 15.0  # a lane must go on for this long
+_WORTH_CHANGES = 2.5  # and this many times as long to be worth a change
 _PROBES = 4
 _SIDES = np.array([1, -1])  # left, right
 
@@ -28,6 +29,7 @@ class Corridor:
     blocked: tuple[str, str] = ("", "")  # why there is no lane on the left and on the right, if there is none
     end_m: float = math.inf  # where the ego's lane ends, if one beside it goes on
     has_lanes: bool = True
+    ends_soon: tuple[bool, bool] = (False, False)  # the lanes on the left and on the right, though not within a change
 
     def place(self, xy: Array) -> tuple[Array, Array]:
         """The places (...) of (..., 2) points, and the lane's directions there as unit complex numbers."""
@@ -87,7 +89,9 @@ def corridor_of(
     line = np.concatenate([index.lanes.behind(best.point[0, 0], ahead[0], -_MARKS_M[:_BEHIND]), ahead])
     corridor, mapped_m = Corridor(line, width_m), float(best.ahead_m[0, 0])
     ahead_m = np.append(np.linspace(0, max(min(reach_m, mapped_m - 6), 0), _PROBES), min(mapped_m + 12, _MARKS_M[-1]))
-    same, against, solid = _beside(corridor, ahead_m, ego_width_m + 0.3, index)
+    far_m = max(min(_WORTH_CHANGES * reach_m, mapped_m - 6, _MARKS_M[-1]), 0)
+    same, against, solid = _beside(corridor, np.append(ahead_m, far_m), ego_width_m + 0.3, index)
+    (left_lasts, right_lasts), same, against, solid = same[:, -1], same[:, :-1], against[:, :-1], solid[:, :-1]
     left, right = (
         (
             "that lane is oncoming"
@@ -101,4 +105,6 @@ def corridor_of(
         for n in (0, 1)
     )
     ends = mapped_m + 12 < _MARKS_M[-1] and same[:, -1].any()
-    return Corridor(line, width_m, (left, right), mapped_m - 4 if ends else math.inf)
+    return Corridor(
+        line, width_m, (left, right), mapped_m - 4 if ends else math.inf, True, (not left_lasts, not right_lasts)
+    )

@@ -11,7 +11,7 @@ from castnet_ros.scene.geometry import Array
 
 _SOON = slice(NOW + 1, NOW + 7)  # up to 3 s
 _STANDSTILL_M, _MARGIN_M = 2.0, 0.25
-_LEAST_TTC_S = 2.5
+_LEAST_TTC_S, _CLOSING_S = 2.5, 6.0
 _CHANGE_S = 4.0
 _DRIFT_MPS, _DRIFT_M = 0.3, 0.25  # a slow drift counts once the last second bears it out, as velocities are noisy
 _SWERVE_MPS = 1.0
@@ -26,9 +26,10 @@ def safe_gap_m(behind_mps: Array | float, ahead_mps: Array | float, reaction_s: 
 
 
 class Safety:
-    """The checks for one frame."""
+    """The checks for one frame. `wanted_mps` is the speed that the ego would drive on a free road."""
 
-    def __init__(self, traffic: Traffic) -> None:
+    def __init__(self, traffic: Traffic, wanted_mps: float = 0.0) -> None:
+        self._wanted_mps = max(wanted_mps, traffic.ego_velocity.real)
         self._traffic, now = traffic, traffic.place[:, NOW]
         self._speed, self._speeds = traffic.ego_velocity.real, traffic.velocity.real
         self._ahead_m = now.real - traffic.ego_place[NOW].real
@@ -82,6 +83,11 @@ class Safety:
             return f"the lane ends in {max(traffic.corridor.end_m, 0):.0f} m"
         return ""
 
+    def is_closing(self) -> bool:
+        """Whether the ego gains on anyone ahead fast enough to matter. A step of the grid alone does not show that."""
+        ahead = self._within(0, 0)[0] & (self._ahead_m > 0)
+        return bool((ahead & (self._gap_m - _STANDSTILL_M < _CLOSING_S * (self._speed - self._speeds))).any())
+
     def offset_of(self, side: int) -> float:
         """Where the centre of the lane on the LEFT or RIGHT is."""
         return self._traffic.corridor.width_m * (1 if side == LEFT else -1)
@@ -121,12 +127,16 @@ class Safety:
 
     def why_pass(self) -> str:
         """For leaving the lane before the grid shows a need."""
-        traffic, closing = self._traffic, self._speed - self._speeds
+        traffic, closing = self._traffic, self._wanted_mps - self._speeds
         if traffic.corridor.end_m < 40 + 5 * self._speed:
             return f"the lane ends in {max(traffic.corridor.end_m, 0):.0f} m"
-        soon = self._gap_m < safe_gap_m(self._speed, self._speeds, 0.7, 4.5) + 1.5 * closing
+        soon = self._gap_m < safe_gap_m(self._wanted_mps, self._speeds, 0.7, 4.5) + 1.5 * closing
         slow = self._within(0, 0)[0] & (self._ahead_m > 0) & (closing > _WORTH_PASSING_MPS) & (self._speeds > -1) & soon
-        if self._speed < _PASSING_FROM_MPS or not slow.any() or not is_motor_vehicle(traffic.object_class[slow]).all():
+        if (
+            self._wanted_mps < _PASSING_FROM_MPS
+            or not slow.any()
+            or not is_motor_vehicle(traffic.object_class[slow]).all()
+        ):
             return ""
         first = self._nearest(slow)
-        return f"{traffic.name(first)} {self._gap_m[first]:.0f} m ahead is {closing[first]:.0f} m/s slower"
+        return f"{traffic.name(first)} {self._gap_m[first]:.0f} m ahead is {closing[first]:.0f} m/s slower than the ego would drive"

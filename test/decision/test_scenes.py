@@ -27,6 +27,12 @@ SCENES = {
     "one lane": (motorway(1), 0, [(36, 0, 17)], "keep, brake"),
     "a fast car from beyond the grid": (motorway(2), 0, [(36, 0, 17), (-55, 3.5, 38)], "keep, brake"),
     "a solid line": (motorway(2, solid_left=True), 0, [(36, 0, 17)], "keep, brake"),
+    "a lane that ends soon": (
+        RoadMap([*motorway(1).lanes, Lane("ramp", np.array([[-400.0, -3.5], [110, -3.5]]))]),
+        0,
+        [(36, 0, 17)],
+        "keep, brake",
+    ),
     "oncoming": (
         RoadMap([*motorway(1).lanes, Lane("back", np.array([[900, 3.5], [-400.0, 3.5]]))]),
         0,

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -50,7 +51,8 @@ class Motorway:
     """One random road with its traffic. Each drive meets the same, until the ego acts otherwise."""
 
     def __init__(self, kind: str, seed: tuple[int, ...]) -> None:
-        self._sumo, self._scratch = require("libsumo", "simulation"), tempfile.TemporaryDirectory()
+        with redirect_stdout(None):  # it warns of a pyarrow that is merely installed
+            self._sumo, self._scratch = require("libsumo", "simulation"), tempfile.TemporaryDirectory()
         rng, folder = np.random.default_rng(seed), Path(self._scratch.name)
         network, routes, self._seed = generate(kind, rng, folder), folder / "demand.rou.xml", seed
         district = choose_district(read_network(network), rng, whole=True)

@@ -13,13 +13,13 @@ import numpy as np
 
 from castnet_ros.decision.decider import Decider, corridor_around
 from castnet_ros.decision.occupancy_map import follow_rule, marks_of, occupancy_map
-from castnet_ros.decision.safety import Safety
+from castnet_ros.decision.arbiter import Arbiter
 from castnet_ros.decision.traffic import Traffic, rows_near, traffic_of
 from castnet_ros.ensemble.pipeline import Pipeline
 from castnet_ros.evaluation.tables import markdown
 from castnet_ros.formats.atomic import atomic
 from castnet_ros.formats.bundle import digest_of
-from castnet_ros.scene.decision import BRAKE, CRUISE, KEEP
+from castnet_ros.scene.decision import CRUISE, KEEP
 from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.scene import FUTURE_S
 from castnet_ros.settings import Settings
@@ -49,9 +49,11 @@ def _by_rule(pipeline: Pipeline, frame: Frame) -> tuple[int, int]:
     return int(lateral[0]), int(longitudinal[0])
 
 
-def _in_lane(pipeline: Pipeline, frame: Frame) -> tuple[int, int]:
-    """It brakes as our safety check does."""
-    return KEEP, BRAKE if Safety(_coasting(pipeline, frame)).why_brake() else CRUISE
+def _in_lane(pipeline: Pipeline, arbiter: Arbiter, frame: Frame) -> tuple[int, int]:
+    """It brakes as our safety check does on a road of one lane."""
+    traffic = _coasting(pipeline, frame)
+    alone = replace(traffic, corridor=replace(traffic.corridor, blocked=("it stays", "it stays")))
+    return arbiter.settle(frame.time_s, alone, KEEP, CRUISE)[:2]
 
 
 def _by_decision(pipeline: Pipeline, decider: Decider, frame: Frame) -> tuple[int, int]:
@@ -75,7 +77,7 @@ def _episode(settings: str, job: tuple[int, Path]) -> None:
         "decisions, from the ensemble": partial(_by_decision, ensemble, by_ensemble),
         "decisions, from the MNN": partial(_by_decision, plain, by_mnn),
         "the bare rule": partial(_by_rule, plain),
-        "staying in lane": partial(_in_lane, plain),
+        "staying in lane": partial(_in_lane, plain, Arbiter()),
     }
     for name, driver in drivers.items():
         for each in (ensemble, plain, by_ensemble, by_mnn):
