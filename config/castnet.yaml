@@ -22,7 +22,7 @@
 
     fusion: least_error  # least_error, kalman, average, covariance_intersection or information_filter
     off_road_weight: 0.3  # factor on the probability of a path that leaves the road; 1 turns the filter off
-    path_slack: 0.25  # the likeliest path ignores changes below this share of the paths' spread; more is steadier
+    path_slack: 0.1  # the likeliest path ignores changes below this share of the paths' spread; more is steadier
 
     interface: castnet  # the node's messages: castnet or autoware
     map_file: ""  # a map to use in place of the map topics and of a recording's own
