@@ -139,4 +139,5 @@ class Safety:
         ):
             return ""
         first = self._nearest(slow)
-        return f"{traffic.name(first)} {self._gap_m[first]:.0f} m ahead is {closing[first]:.0f} m/s slower than the ego would drive"
+        pace = f"{closing[first]:.0f} m/s slower than the ego would drive"
+        return f"{traffic.name(first)} {self._gap_m[first]:.0f} m ahead is {pace}"

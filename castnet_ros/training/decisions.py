@@ -32,7 +32,7 @@ from castnet_ros.training.recipe import Plan
 from castnet_ros.training.samples import Samples
 
 _EGOS = 8  # of a key frame
-_NEAR_M = 4.57  # 15 ft
+_NEAR_M = 4.57 / 2  # the paper's square of 15 ft about the ego
 _AHEAD_S = FUTURE_S[:6]
 _SURE = 0.9
 _KEPT_SHARE = 0.5  # of each batch after pruning, as a network that never sees the easy cases again forgets them
@@ -54,7 +54,7 @@ def driven(traffic: Traffic, future: Array) -> tuple[int, int]:
 
 
 def _near_collisions(traffic: Traffic, own: Array, others: Array) -> Array:
-    """Whether anyone comes within 15 ft in 3 s: (3, 2) under each decision, flattened, and then as it was driven."""
+    """Whether anyone enters that square in 3 s: (3, 2) under each decision, flattened, and then as it was driven."""
     here, speed = traffic.ego_place[NOW], traffic.ego_velocity.real
     along = np.stack([speed * _AHEAD_S, np.cumsum(np.maximum(speed - 2 * (_AHEAD_S - STEP_S / 2), 0)) * STEP_S])
     across = (np.array([0, 1, -1])[:, None] * traffic.corridor.width_m - here.imag) * _AHEAD_S / 4

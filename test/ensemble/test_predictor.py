@@ -136,3 +136,14 @@ def test_a_parameter_file_changes_defaults_and_keywords_win(tmp_path):
     )
     settings = Predictor(params_file=file, modes=2).settings
     assert (settings.modes, settings.profile, settings.fusion) == (2, "physics", "least_error")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_parameter_file_as_people_save_it(tmp_path, encoding):
+    text = "# Größe\r\n/**:\r\n  ros__parameters:\r\n    Profile : ' Physics'\r\n    deadline_s: 0,05\r\n"
+    (file := tmp_path / "params.yaml").write_bytes(text.encode(encoding))
+    settings = Predictor(params_file=file).settings
+    assert (settings.profile, settings.deadline_s) == ("physics", 0.05)
+    file.write_bytes((text + "    base_frame: größe").encode("cp1252"))
+    with pytest.raises(CastnetError, match="Save the file as UTF-8"):
+        Predictor(params_file=file)

@@ -92,6 +92,8 @@ def test_convert_keeps_tracks_ego_and_map_and_embeds_definitions(castnet, drive,
 def test_released_messages_keep_their_fields_so_that_stored_bags_open():
     released = {
         "DrivingContext": "b900bc5963a4",
+        "ExpertWeights": "ae44081d0def",
+        "ManoeuvreDecision": "93a59867041d",
         "OccupancyForecast": "32c52d78b6a1",
         "PredictedObject": "b1a2994af9a4",
         "PredictedObjects": "41ec52ace6b2",

@@ -156,3 +156,17 @@ def test_real_lanes_run_the_way_that_lanelet2_says(lanelet2):
     starts = {name: theirs[int(name)].centerline[0] for name in ours}
     assert len(ours) > 300
     assert max(norm(ours[name][0] - [start.x, start.y]) for name, start in starts.items()) < 0.01
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_osm_in_any_encoding(tmp_path, encoding):
+    (tmp_path / "a.osm").write_text(osm(local=True))
+    text = '\n<?xml version="1.0" encoding="UTF-8"?><!-- Straße -->' + osm(local=True)
+    (tmp_path / "b.osm").write_bytes(text.encode(encoding))
+    assert same_lanes(read_map(tmp_path / "a.osm"), read_map(tmp_path / "b.osm"))
+
+
+def test_xml_entities_are_refused(tmp_path):
+    (tmp_path / "map.osm").write_text('<!DOCTYPE osm [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><osm>&b;</osm>')
+    with pytest.raises(CastnetError, match="declares XML entities"):
+        read_map(tmp_path / "map.osm")

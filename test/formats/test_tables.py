@@ -118,3 +118,12 @@ def test_real_cars_drive_on_their_map(folder):
     cars = np.concatenate([event.xy[event.object_class <= 1] for event in events if isinstance(event, Frame)])
     index = MapIndex(next(event for event in events if isinstance(event, RoadMap)))
     assert (index.tiles.inside_m(cars) > -1).mean() > (0.3 if folder == "argoverse1/val" else 0.85)
+
+
+def test_a_code_page_only_matters_in_a_name_that_is_used(tmp_path):
+    text = "Straße 7, München\ntime_s,track_id,x,y,note\n0,{},1,2,Fußgänger\n"
+    (path := tmp_path / "a.csv").write_bytes(text.format("007").encode("cp1252"))
+    assert frames_of(next(read_recordings(path)))[0].track_id.tolist() == ["007"]
+    path.write_bytes(text.format("Käfer").encode("cp1252"))
+    with pytest.raises(CastnetError, match=r"line 3.*Save the file as UTF-8"):
+        next(read_recordings(path))

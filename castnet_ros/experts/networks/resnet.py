@@ -18,10 +18,12 @@ class _Residual(nn.Module):
         self.conv2, self.bn2 = nn.Conv2d(width, width, 3, 1, 1, bias=False), nn.BatchNorm2d(width)
         self.downsample: nn.Module = nn.Identity()
         if stride > 1:
-            self.downsample = nn.Sequential(nn.Conv2d(inputs, width, 1, stride, bias=False), nn.BatchNorm2d(width))
+            self.downsample = nn.Sequential(nn.Conv2d(inputs, width, 1, bias=False), nn.BatchNorm2d(width))
 
     def forward(self, x: Tensor) -> Tensor:
-        total: Tensor = self.bn2(self.conv2(self.bn1(self.conv1(x)).relu())) + self.downsample(x)
+        # In PyTorch on AVX2, training a strided 1 × 1 convolution of under 8 channels corrupts memory. This equals it.
+        shortcut = self.downsample(x[:, :, :: self.conv1.stride[0], :: self.conv1.stride[1]])
+        total: Tensor = self.bn2(self.conv2(self.bn1(self.conv1(x)).relu())) + shortcut
         return total.relu()
 
 

@@ -11,9 +11,9 @@ from zlib import crc32
 
 import numpy as np
 
+from castnet_ros.decision.arbiter import Arbiter
 from castnet_ros.decision.decider import Decider, corridor_around
 from castnet_ros.decision.occupancy_map import follow_rule, marks_of, occupancy_map
-from castnet_ros.decision.arbiter import Arbiter
 from castnet_ros.decision.traffic import Traffic, rows_near, traffic_of
 from castnet_ros.ensemble.pipeline import Pipeline
 from castnet_ros.evaluation.tables import markdown
