@@ -34,6 +34,7 @@ RANGES = {
     "gate_threshold": (0, 1),
     "off_road_weight": (0, 1),
     "path_slack": (0, 2),
+    "carry_mps": (0, 5),
     "autoware_horizon_s": (6, 30),
     "threads": (0, 256),
     "deadline_s": (0, 10),
@@ -74,6 +75,7 @@ class Settings:
     fusion: str
     off_road_weight: float
     path_slack: float
+    carry_mps: float
     interface: str
     map_file: str
     fixed_frame: str

@@ -23,11 +23,12 @@
     fusion: least_error  # least_error, kalman, average, covariance_intersection or information_filter
     off_road_weight: 0.3  # factor on the probability of a path that leaves the road; 1 turns the filter off
     path_slack: 0.1  # the likeliest path ignores changes below this share of the paths' spread; more is steadier
+    carry_mps: 0.6  # an object within this of its predicted velocity keeps its paths for up to 0.5 s; 0: all are new
 
     interface: castnet  # the node's messages: castnet or autoware
     map_file: ""  # a map to use in place of the map topics and of a recording's own
     fixed_frame: map  # the node moves objects that come in a moving frame into this one
-    deadline_s: 0.08  # the node gives the least important objects fewer experts to answer within this; 0: never
+    deadline_s: 0.1  # the node gives the least important objects fewer experts to answer within this; 0: never
     marker_period_s: 0.1  # least time between two sets of RViz markers
     autoware_horizon_s: 10.0  # Autoware's paths run on past the predicted 6 s to this time, 6 to 30
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from castnet_ros.ensemble.calibration import Calibration, cues_of
 from castnet_ros.ensemble.fusion import lead_first, put_first_on_top, reduce_to, steadied
-from castnet_ros.ensemble.hindsight import PERIOD_S, Hindsight
+from castnet_ros.ensemble.hindsight import Hindsight
 from castnet_ros.ensemble.lights import stop_at_lights
 from castnet_ros.ensemble.map_filter import leaves_road
 from castnet_ros.ensemble.panel import Panel, Proposals
@@ -107,21 +107,23 @@ class Forecaster:
             return self.router.weigh(view, found.modes, means, found.encoding, prior, past)
         return np.broadcast_to(prior, means.shape[:2]), np.full(len(means), np.nan)
 
-    def fuse(self, view: View, found: Proposals, weights: Array, past: Hindsight | None) -> tuple[Modes, Array]:
+    def _fuse(
+        self, view: View, found: Proposals, weights: Array, unfamiliarity: Array, past: Hindsight | None
+    ) -> tuple[Modes, Array]:
         """One set of modes with the lead first, not calibrated yet, and the mask of the objects kept standing."""
         settings, road_weights = self.settings, np.ones(1)
         modes = Modes.pooled(list(found.modes.values()), weights)
         if settings.off_road_weight < 1 and modes.xy.shape[1] > 1 and not view.index.is_empty:
             off = leaves_road(modes.xy, view.features, partial(_is_mapped, view))
             road_weights = np.where(off, settings.off_road_weight, 1)
-        modes = reduce_to(modes, settings.modes, settings.fusion, view.velocity, road_weights)
-        anchor, age_s = (past and past.anchor(view.objects)) or (None, PERIOD_S)
+        modes = reduce_to(modes, settings.modes, settings.fusion, view.velocity, road_weights, unfamiliarity)
+        anchor = past.anchor(view.objects) if past else None
         modes = lead_first(modes, settings.fusion, anchor)
         if self.has_hindsight:  # the networks know simulated pedestrians alone
             walks = view.objects.object_class == ObjectClass.PEDESTRIAN
             modes.xy[walks, 0] += _WALKING_ON * (view.velocity[walks, None] * FUTURE_S[:, None] - modes.xy[walks, 0])
         if anchor is not None:
-            modes.xy[:, 0] = steadied(modes, anchor, age_s / PERIOD_S, settings.path_slack)
+            modes.xy[:, 0] = steadied(modes, anchor, settings.path_slack)
         return hold_still(modes, view)
 
     def combine(self, view: View, found: Proposals, past: Hindsight | None = None) -> Prediction:
@@ -132,7 +134,7 @@ class Forecaster:
         if self.settings.expert in _AS_THEY_ARE:
             modes = next(iter(found.modes.values()))
         else:
-            modes, held = self.fuse(view, found, weights, past)
+            modes, held = self._fuse(view, found, weights, unfamiliarity, past)
             if self.calibration and past and found.encoding is not None:
                 modes = self.calibration(modes, cues_of(view.objects, held, unfamiliarity, past.surprise(view.objects)))
             modes = put_first_on_top(modes)

@@ -16,7 +16,8 @@ _NEGLIGIBLE = 1e-6
 _LEAD_MARGIN = 0.002
 _LOYALTY = 0.15
 _REFINEMENTS = 2
-_TEMPER = 0.75  # paths are placed under flatter odds than the experts', which are too sure away from home
+# Networks are too sure away from home, so there paths are placed under flatter odds: these powers, by unfamiliarity.
+_UNFAMILIAR, _TEMPERS = (0.65, 0.9), (1.0, 0.75)
 
 
 def _normalised(weights: Array) -> Array:
@@ -38,11 +39,12 @@ def _expected_distances(xy: Array, modes: Modes, blur: Array) -> Array:
     return np.sqrt(path_distances(xy, modes.xy) ** 2 + blur)
 
 
-def _least_error(modes: Modes, count: int) -> Modes:
+def _least_error(modes: Modes, count: int, unfamiliarity: Array | float) -> Modes:
     """K-medians under the candidates' own probabilities: a greedy cover, then Weiszfeld steps."""
     blur = _blur(modes)
     costs = _expected_distances(modes.xy, modes, blur)
-    odds = modes.probability ** (_TEMPER if count > 1 else 1)
+    temper = np.interp(np.nan_to_num(unfamiliarity, nan=1), _UNFAMILIAR, _TEMPERS)
+    odds = modes.probability ** (np.reshape(temper, (-1, 1)) if count > 1 else 1)
     seeds = best_cover(costs, odds, count)
     objects, numbers = np.arange(len(seeds))[:, None], np.arange(count)
     costs = costs[objects, seeds]
@@ -72,7 +74,14 @@ def _algorithm_2(modes: Modes, count: int, method: str, velocity: Array) -> Mode
     return Modes(xy, mass.sum(axis=2), covariance)
 
 
-def reduce_to(modes: Modes, count: int, method: str, velocity: Array, road_weights: Array | float = 1.0) -> Modes:
+def reduce_to(
+    modes: Modes,
+    count: int,
+    method: str,
+    velocity: Array,
+    road_weights: Array | float = 1.0,
+    unfamiliarity: Array | float = 1.0,
+) -> Modes:
     """At most `count` paths for each object, in no order.
 
     `velocity` (N, 2) is in the objects' own frames. `road_weights` (N, M) scale the probabilities.
@@ -80,7 +89,11 @@ def reduce_to(modes: Modes, count: int, method: str, velocity: Array, road_weigh
     modes = replace(modes, probability=_normalised(modes.probability.astype(np.float64) * road_weights + _NEGLIGIBLE))
     if modes.xy.shape[1] <= count:
         return modes
-    return _least_error(modes, count) if method == "least_error" else _algorithm_2(modes, count, method, velocity)
+    return (
+        _least_error(modes, count, unfamiliarity)
+        if method == "least_error"
+        else _algorithm_2(modes, count, method, velocity)
+    )
 
 
 def lead_first(modes: Modes, method: str, anchor: Array | None = None) -> Modes:
@@ -98,16 +111,15 @@ def lead_first(modes: Modes, method: str, anchor: Array | None = None) -> Modes:
     return modes.pick(np.argsort(-modes.probability - is_lead, axis=1, kind="stable"))
 
 
-def steadied(modes: Modes, anchor: Array, progress: float, slack: float) -> Array:
-    """The first paths (N, 12, 2), which glide from the `anchor` to their own places as `progress` goes from 0 to 1.
+def steadied(modes: Modes, anchor: Array, slack: float) -> Array:
+    """The first paths (N, 12, 2), moved towards the `anchor` by up to `slack` times the modes' spread.
 
-    They stop short by `slack` times the modes' spread. So a change that is small beside the uncertainty moves
-    nothing, and a real one is followed at once.
+    So a change that is small beside the uncertainty moves nothing, and a real one is followed at once.
     """
     lead = modes.xy[:, :1]
     spread_m = (path_distances(lead, modes.xy)[:, 0] * modes.probability).sum(axis=1)
     apart_m = path_distances(lead, anchor[:, None])[:, 0, 0]
-    gain = min(progress, 1) * np.maximum(1 - slack * spread_m / (apart_m + 1e-6), 0)
+    gain = np.maximum(1 - slack * spread_m / (apart_m + 1e-6), 0)
     return lead[:, 0] + np.nan_to_num((1 - gain[:, None, None]) * (anchor - lead[:, 0]))
 
 

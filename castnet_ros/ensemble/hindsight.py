@@ -35,12 +35,20 @@ class _Note:
     def at(self, track_id: Array, time_s: float) -> Array:
         """Where (N, columns) some tracks were predicted to be at a time."""
         step, share = divmod((time_s - self.time_s) / STEP_S, 1)
-        ends = self.paths[_rows(self.rows, track_id), :, int(step) : int(step) + 2]
+        ends = self.paths[rows_of(self.rows, track_id), :, int(step) : int(step) + 2]
         return ends[..., 0] * (1 - share) + ends[..., 1] * share
 
 
-def _rows(rows: dict[str, int], track_id: Array) -> Array:
+def rows_of(rows: dict[str, int], track_id: Array) -> Array:
+    """Each track's row, or −1."""
     return np.array([rows.get(name, -1) for name in track_id.tolist()], np.int64)
+
+
+def steps_after(steps: Array, age_s: float) -> Array:
+    """A path's complex steps (..., 12) as they are some time later. The last one repeats."""
+    whole, share = divmod(age_s / STEP_S, 1)
+    numbers = np.minimum(np.arange(len(FUTURE_S) + 1) + int(whole), len(FUTURE_S) - 1)
+    return steps[..., numbers[:-1]] * (1 - share) + steps[..., numbers[1:]] * share
 
 
 def _padded(values: Array) -> Array:
@@ -76,7 +84,7 @@ class Hindsight:
         known, groups = ~np.isnan(errors), np.stack([moving & ~on_foot, moving & on_foot]).astype(float)
         by_drive = groups @ np.stack([np.where(known, errors, 0), known])
         if self.by_track is not None and self.by_drive is not None:
-            before, by_drive = self.by_track[_rows(self.rows, scene.track_id)], by_drive + fade * self.by_drive
+            before, by_drive = self.by_track[rows_of(self.rows, scene.track_id)], by_drive + fade * self.by_drive
             blended = _TRACK_KEEP * before + (1 - _TRACK_KEEP) * errors
             errors = np.where(np.isnan(blended), np.fmin(before, errors), blended)
         rows = dict(zip(scene.track_id.tolist(), range(len(scene)), strict=True))
@@ -107,7 +115,7 @@ class Hindsight:
     def past(self, objects: Scene, experts: Sequence[str]) -> Array:
         """How right each expert lately was (N, E, 6): about the track and on the drive, alone and against coasting."""
         own, (drive, trust) = [_EXPERTS + self.experts.index(name) for name in experts], self._drive(objects)
-        track = drive * np.nan if self.by_track is None else self.by_track[_rows(self.rows, objects.track_id)]
+        track = drive * np.nan if self.by_track is None else self.by_track[rows_of(self.rows, objects.track_id)]
         result = np.empty((len(objects), len(own), PAST_FEATURES), np.float32)
         result[..., 0], result[..., 1] = track[:, own] + 1, 2 * (track[:, own] - track[:, :1])
         result[..., 2], result[..., 5] = ~np.isnan(result[..., 0]), trust[:, own]
@@ -120,7 +128,7 @@ class Hindsight:
     def surprise(self, objects: Scene) -> Array:
         """How wrong the published path lately was (N, 2), about the track and on the drive. 0 is 0.37 m, or unknown."""
         drive, trust = self._drive(objects)
-        track = drive * np.nan if self.by_track is None else self.by_track[_rows(self.rows, objects.track_id)]
+        track = drive * np.nan if self.by_track is None else self.by_track[rows_of(self.rows, objects.track_id)]
         own = track[:, _PUBLISHED] + 1
         return np.column_stack([np.where(np.isnan(own), 0, own), (drive[:, _PUBLISHED] + 1) * trust[:, _PUBLISHED]])
 
@@ -129,21 +137,16 @@ class Hindsight:
         if not self.notes:
             return np.full((len(objects), len(experts)), np.nan)
         note = self.notes[-1]
-        return note.weights[_rows(note.rows, objects.track_id)][:, list(map(self.experts.index, experts))]
+        return note.weights[rows_of(note.rows, objects.track_id)][:, list(map(self.experts.index, experts))]
 
-    def anchor(self, objects: Scene) -> tuple[Array, float] | None:
-        """The last key frame's likeliest paths (N, 12, 2) from now on, in the objects' own frames, and their age.
+    def anchor(self, objects: Scene) -> Array | None:
+        """The last key frame's likeliest paths (N, 12, 2) from now on, in the objects' own frames.
 
         A path is NaN if there is none, or if the object has plainly left it.
         """
         if not self.notes or not 0 < (age_s := objects.time_s - self.notes[-1].time_s) < 1.5 * PERIOD_S:
             return None
         note = self.notes[-1]
-        steps = np.diff(note.paths[_rows(note.rows, objects.track_id), _PUBLISHED], axis=1)
-        whole, share = divmod(age_s / STEP_S, 1)
-        numbers = np.minimum(np.arange(len(FUTURE_S) + 1) + int(whole), len(FUTURE_S) - 1)
-        steps = steps[:, numbers[:-1]] * (1 - share) + steps[:, numbers[1:]] * share
+        steps = steps_after(np.diff(note.paths[rows_of(note.rows, objects.track_id), _PUBLISHED], axis=1), age_s)
         steps[np.abs(steps[:, 0] / STEP_S - as_complex(objects.velocity)) > _SURPRISE_MPS] = np.nan
-        return as_vectors(
-            (np.cumsum(steps, axis=1) * np.exp(-1j * objects.course)[:, None]).astype(np.complex64)
-        ), age_s
+        return as_vectors((np.cumsum(steps, axis=1) * np.exp(-1j * objects.course)[:, None]).astype(np.complex64))

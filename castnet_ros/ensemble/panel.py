@@ -39,7 +39,7 @@ class Proposals:
     def add(self, name: str, modes: Modes, summary: Array) -> None:
         """Take a network's answer."""
         self.modes[name] = modes
-        if LEARNED[name][0] == "transformer":
+        if name in ("transformer", "castnet"):
             self.encoding = np.nan_to_num(summary, posinf=0, neginf=0) if not np.isfinite(summary.sum()) else summary
 
 

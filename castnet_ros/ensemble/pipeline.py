@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from castnet_ros.ensemble.carry import Carry
 from castnet_ros.ensemble.forecaster import Forecaster
 from castnet_ros.ensemble.hindsight import PERIOD_S, Hindsight
 from castnet_ros.experts.expert import View
@@ -28,6 +29,20 @@ if TYPE_CHECKING:
     from castnet_ros.ensemble.gate import Gate
 
 _EARLY_S = 0.045  # a frame this much before a key frame's time counts as that
+
+
+def _forecast(
+    forecaster: Forecaster, view: View, past: Hindsight | None, carry: Carry | None, levels: Array | None = None
+) -> Prediction:
+    levels = np.zeros(len(view.rows), np.int64) if levels is None else levels
+    holds, carried = carry.apply(view) if carry else (np.zeros(len(levels), bool), None)
+    if carried is None and not levels.any():
+        return forecaster.forecast(view, past)
+    if carried is not None and holds.all():
+        return carried
+    groups = {int(level): np.flatnonzero((levels == level) & ~holds) for level in np.unique(levels[~holds])}
+    parts = [(forecaster.forecast(replace(view, rows=view.rows[own]), past, n), own) for n, own in groups.items()]
+    return Prediction.joined(view.objects, parts + ([] if carried is None else [(carried, np.flatnonzero(holds))]))
 
 
 class Pipeline:
@@ -52,6 +67,7 @@ class Pipeline:
             self.gate.reset()
         self.hindsight = self._before = Hindsight(tuple(self.forecaster.panel.experts))
         self._frame, self._start_s, self._period, self.is_key = Frame.of(-math.inf, [], []), math.nan, -1, False
+        self._carry: Carry | None = None
         self._view: View | None = None
         self._prediction: Prediction | None = None
 
@@ -80,6 +96,7 @@ class Pipeline:
             self.is_key = self.forecaster.has_hindsight and (period > self._period or is_owed)
             self._period, self._before = period, self.hindsight
         self._frame, self._view, self._prediction = frame, None, None
+        self._carry = None if self.is_key else self._carry
         if self.gate and self.history.object_count and self.gate.is_due(frame.time_s):
             self.gate.update(frame.time_s, context_signals(self.view.scene, self.index))
             self._view = replace(self.view, context=self.gate.context)
@@ -113,6 +130,8 @@ class Pipeline:
         """Take the last frame's prediction, which was made with what `recall` gave."""
         if past and self.is_key:
             self.hindsight = past.noted(prediction)
+            if self.settings.carry_mps:
+                self._carry = Carry(self.view, prediction, self.hindsight.rows, self.settings.carry_mps)
         self._prediction = prediction
         return prediction
 
@@ -120,16 +139,12 @@ class Pipeline:
         """Predict the last frame. `levels` (N,) give some objects fewer experts, as numbers of `Forecaster.levels`."""
         if self._prediction is not None:
             return self._prediction
-        view, past, forecast = self.view, self.recall(), self.forecaster.forecast
-        if levels is None or not levels.any():
-            return self.keep(forecast(view, past), past)
-        groups = {int(level): np.flatnonzero(levels == level) for level in np.unique(levels)}
-        parts = [forecast(replace(view, rows=rows), past, level) for level, rows in groups.items()]
-        return self.keep(Prediction.joined(view.scene, parts, list(groups.values())), past)
+        past = self.recall()
+        return self.keep(_forecast(self.forecaster, self.view, past, self._carry, levels), past)
 
     def deferred(self, rows: Array | None = None) -> Callable[[], Prediction]:
         """The prediction of an observed frame, or of some of its objects, as work for any thread at any later time."""
         if (made := self._prediction) is not None:
             return (lambda: made) if rows is None else partial(made.select, rows)
         view = self.view if rows is None else replace(self.view, rows=rows)
-        return partial(self.forecaster.forecast, view, self.recall())
+        return partial(_forecast, self.forecaster, view, self.recall(), self._carry)

@@ -53,7 +53,7 @@ class Router:
         self._numbers = {name: number for number, name in enumerate(network.experts)}
         self._quantiles, self._disagreement_m = network.quantiles.numpy(), float(network.disagreement_m)
         if "castnet" in self._numbers:
-            self._numbers["transformer"] = self._numbers["castnet"]
+            self._numbers["transformer"] = self._numbers["castnet_mirrored"] = self._numbers["castnet"]
 
     def knows(self, experts: Sequence[str]) -> bool:
         """Whether it was trained on all of these."""

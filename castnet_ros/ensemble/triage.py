@@ -13,7 +13,8 @@ from castnet_ros.scene.geometry import Array, dot, norm
 from castnet_ros.scene.scene import Scene
 
 # Time for one object, against that of the real-time profile. Only the ratios count; the scale is measured.
-_COSTS = {"castnet": 0.55, "transformer": 0.55, "castnet_t": 0.8, "castnet_cn": 1.0, "contextvae": 3.0, "caspnet": 4.0}
+_COSTS = dict.fromkeys(["transformer", "castnet", "castnet_mirrored"], 0.55)
+_COSTS |= {"castnet_t": 0.8, "castnet_cn": 1.0, "contextvae": 3.0, "caspnet": 4.0}
 _OTHER_COST, _SHARED_COST, _OBJECTS_PER_START = 0.04, 0.35, 15
 _FIRST_GUESS_S = 0.0003
 _LOOK_S = 4.0

@@ -30,7 +30,7 @@ from castnet_ros.scene.road_map import RoadMap
 from castnet_ros.settings import Settings
 
 WARM_UP_FRAMES = 30
-WHOLE = "message to message"
+_WHOLE, _AFRESH = "message to message", "predict every object afresh"
 _LIDAR_POINTS = 10_000
 _SIDE_FRAMES = 30  # for the stages that are timed apart
 
@@ -59,22 +59,30 @@ class _Watch:
 
 
 def _answer(pipeline: Pipeline, inbox: Inbox, message: Message, watch: _Watch) -> tuple[Received, Prediction]:
-    with watch(WHOLE):
+    with watch(_WHOLE):
         with watch("  read"):
             received = inbox.objects(message)
         with watch("  history and gate"):
             pipeline.add(received.frame)
-            view, past = pipeline.view, pipeline.recall()
+            view = pipeline.view
+        with watch("  predict"):
+            prediction = pipeline.predict()
+        with watch("  extend and write"):
+            poses = poses_of(prediction, view, pipeline.settings.autoware_horizon_s)
+            autoware.encode_answer(received.header, received.frame, received.originals, prediction, poses)
+    return received, prediction
+
+
+def _afresh(pipeline: Pipeline, watch: _Watch) -> None:
+    """The last frame again, with the experts for every object."""
+    view, past = replace(pipeline.view), pipeline.recall()
+    with watch(_AFRESH):
         with watch("  features"):
             _ = view.features
         with watch("  experts"):
             found = pipeline.forecaster.propose(view)
         with watch("  router, fusion and calibration"):
-            prediction = pipeline.keep(pipeline.forecaster.combine(view, found, past), past)
-        with watch("  extend and write"):
-            poses = poses_of(prediction, view, pipeline.settings.autoware_horizon_s)
-            autoware.encode_answer(received.header, received.frame, received.originals, prediction, poses)
-    return received, prediction
+            pipeline.forecaster.combine(view, found, past)
 
 
 class Benchmark:
@@ -83,7 +91,9 @@ class Benchmark:
     def __init__(self, settings: Settings, road_map: RoadMap) -> None:
         self._road_map, self.pipeline = road_map, Pipeline(replace(settings, map_file=""))
         bundle = self.pipeline.forecaster.bundle
-        self._eager = bundle and Pipeline(replace(settings, map_file="", runtime="torch", device="cpu"), bundle=bundle)
+        self._eager = bundle and Pipeline(
+            replace(settings, map_file="", runtime="torch", device="cpu", carry_mps=0), bundle=bundle
+        )
         self._occupier, self._decider = Occupier(settings, bundle), decider_for(self.pipeline)
         self._returns = np.random.default_rng(0).normal([0, 0, -1.5], [15, 15, 0.5], (_LIDAR_POINTS, 3))
 
@@ -97,6 +107,8 @@ class Benchmark:
         for number, (odometry, message) in enumerate(messages):
             inbox.add_state(odometry)
             answer = _answer(pipeline, inbox, message, watch if number >= WARM_UP_FRAMES else _Watch())
+            if number >= WARM_UP_FRAMES and number % 5 == 0:
+                _afresh(pipeline, watch)
             answers = [*answers[1 - _SIDE_FRAMES :], answer]
         return answers
 
@@ -125,5 +137,5 @@ class Benchmark:
             self._beside(*answer, watch)
         if self._eager:
             self._play(self._eager, index, objects, min(frames, _SIDE_FRAMES), eager := _Watch())
-            watch.times_ms["yardstick: in eager PyTorch"] = eager.times_ms[WHOLE]
+            watch.times_ms["yardstick: eager PyTorch, always afresh"] = eager.times_ms[_WHOLE]
         return watch.times_ms

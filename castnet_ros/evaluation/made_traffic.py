@@ -52,11 +52,14 @@ def traffic(road_map: RoadMap, objects: int) -> Iterator[Frame]:
     speed = np.where(on_foot, 1.3, 8) * rng.uniform(0.6, 1.4, total)
     lines, ids = np.zeros((total, round(_LIFE_S[1] * RATE_HZ) + 2), complex), np.zeros(total, np.int64)
     age, life, rows = np.zeros(total, np.int64), np.zeros(total), np.arange(total)
+    times_s, surges = np.arange(lines.shape[1]) / RATE_HZ, 0.6 * (rows % 5 == 4)  # each fifth brakes and speeds up
     for step in count():
         if len(new := np.flatnonzero(age >= life)):
             which = rng.integers(len(places), size=len(new))
             routes = lanes.routes(places[which], bearing(ways[which])).pick(np.zeros((len(new), 1), np.int64))
-            line = as_complex(routes.xy(speed[new, None, None] * np.arange(lines.shape[1]) / RATE_HZ))[:, 0]
+            line = as_complex(
+                routes.xy(speed[new, None, None] * (times_s + surges[new, None, None] * np.sin(times_s / 2)))
+            )[:, 0]
             lines[new] = line - 3j * (as_complex(ways[which]) * on_foot[new])[:, None]
             life[new] = RATE_HZ * np.clip(
                 routes.ahead_m[:, 0] / speed[new], _LIFE_S[0], rng.uniform(*_LIFE_S, len(new))

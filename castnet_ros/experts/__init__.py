@@ -21,6 +21,7 @@ PHYSICS: dict[str, Callable[[], Expert]] = {
 LEARNED = {
     "transformer": ("transformer", False),
     "castnet": ("transformer", True),
+    "castnet_mirrored": ("transformer", True),
     "castnet_cn": ("castnet_cn", True),
     "castnet_t": ("castnet_t", True),
     "contextvae": ("contextvae", False),
@@ -32,10 +33,11 @@ PROFILES = {
     "physics": {"lane_following": 0.85, "kalman": 0.15},
     "realtime": {"castnet": 0.86, "lane_following": 0.1, "kalman": 0.02, "constant_velocity": 0.02},
     "full": {
-        "castnet": 0.55,
-        "castnet_t": 0.17,
-        "contextvae": 0.2,
-        "lane_following": 0.06,
+        "castnet": 0.33,
+        "castnet_mirrored": 0.33,
+        "castnet_t": 0.11,
+        "contextvae": 0.17,
+        "lane_following": 0.04,
         "kalman": 0.01,
         "constant_velocity": 0.01,
     },
@@ -51,6 +53,7 @@ def make_expert(name: str, bundle: Bundle | None, settings: Settings) -> Expert:
     from castnet_ros.experts.caspnet.expert import Casp
     from castnet_ros.experts.device import CPU
     from castnet_ros.experts.learned import Learned
+    from castnet_ros.experts.mirrored import Mirrored
     from castnet_ros.experts.networks.base import GENERAL
     from castnet_ros.experts.networks.catalogue import load_network
 
@@ -62,4 +65,5 @@ def make_expert(name: str, bundle: Bundle | None, settings: Settings) -> Expert:
         return Casp(part, CPU)
     network = load_network(key, part)
     network.branch(GENERAL).seed(settings.seed)
-    return Learned(network, gated, part.graphs if settings.runtime == "onnx" else None)
+    kind = Mirrored if name == "castnet_mirrored" else Learned
+    return kind(network, gated, part.graphs if settings.runtime == "onnx" else None)

@@ -110,7 +110,8 @@ class PredictorNode(WorkerNode):
             scene = lone_scene(received.frame)
             prediction = self._coasting.forecast(view := View(scene, NO_MAP, np.arange(len(scene))))
         self._publish(received, prediction, view)
-        self._triage.record(levels, time.monotonic() - started_at)
+        if pipeline.is_key or not pipeline.forecaster.has_hindsight:  # the others spare most objects the experts
+            self._triage.record(levels, time.monotonic() - started_at)
         self.health.note_answer(came_at)
         self._publish_extras(received, prediction)
         self._note(prediction, int(np.count_nonzero(levels)))

@@ -92,8 +92,9 @@ class Prediction:
         )
 
     @classmethod
-    def joined(cls, scene: Scene, parts: Sequence[Prediction], rows: Sequence[Array]) -> Prediction:
-        """A scene's prediction from those of some groups of its objects. A group with fewer paths repeats its last."""
+    def joined(cls, scene: Scene, groups: Sequence[tuple[Prediction, Array]]) -> Prediction:
+        """A scene's prediction from those of some groups, each with its rows. One with fewer paths repeats its last."""
+        parts = [part for part, _ in groups]
         count, modes = len(scene), max(part.xy.shape[1] for part in parts)
         names, shape = {name: None for part in parts for name in part.experts}, (count, modes, len(FUTURE_S))
         whole = replace(
@@ -107,7 +108,7 @@ class Prediction:
             faults=tuple({fault: None for part in parts for fault in part.faults}),
             candidates={name: np.full((count, len(FUTURE_S), 2), np.nan) for name in names},
         )
-        for part, own in zip(parts, rows, strict=True):
+        for part, own in groups:
             which = np.minimum(np.arange(modes), part.xy.shape[1] - 1)
             whole.xy[own], whole.covariance[own] = part.xy[:, which], part.covariance[:, which]
             whole.probability[own, : part.xy.shape[1]], whole.unfamiliarity[own] = part.probability, part.unfamiliarity

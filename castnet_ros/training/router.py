@@ -138,7 +138,7 @@ def _describe(router: RouterNetwork, samples: Samples) -> None:
     values, vectors = torch.linalg.eigh(torch.cov(encoding.T))
     router.middle.copy_(encoding.mean(dim=0))
     router.whitening.copy_(vectors * (values + 0.003 * values.mean()).rsqrt())
-    learned = [EXPERTS.index(name) for name in PROFILES["full"] if name in LEARNED]
+    learned = [EXPERTS.index(name) for name in PROFILES["full"] if name in LEARNED and name in EXPERTS]
     if (rows := samples["present"][:, learned].all(axis=1)).any():
         means = samples["sketches"][rows][:, learned, :-1].reshape(rows.sum(), len(learned), -1, 2)
         router.disagreement_m.fill_(float(np.quantile(disagreement_m(means), 0.98)))

@@ -147,3 +147,28 @@ def test_a_parameter_file_as_people_save_it(tmp_path, encoding):
     file.write_bytes((text + "    base_frame: größe").encode("cp1252"))
     with pytest.raises(CastnetError, match="Save the file as UTF-8"):
         Predictor(params_file=file)
+
+
+def test_between_key_frames_only_objects_that_change_meet_the_experts(monkeypatch):
+    predictor, frames, asked = Predictor(), steady(ticks(2.3), [[0, 0], [0, 40], [0, 80]], [[9, 0]] * 3), []
+    key = last_prediction(predictor, frames[:21])
+    forecaster = predictor._pipeline.forecaster
+    propose = forecaster.propose
+    monkeypatch.setattr(
+        forecaster, "propose", lambda view, level: asked.append(view.rows.tolist()) or propose(view, level)
+    )
+    later = predictor.predict(frames[21])
+    assert not asked and np.abs(later.xy[:, 0, 0] - key.xy[:, 0, 0] - [0.9, 0]).max() < 0.1
+    braking = predictor.predict(replace(frames[22], velocity=np.array([[9, 0], [8, 0], [9.0, 0]])))
+    assert braking.xy[1, 0, -1, 0] < braking.xy[0, 0, -1, 0] - 3
+    predictor.set_map(bend())
+    predictor.predict(frames[23])
+    assert asked == [[1], [0, 1, 2]]
+
+
+def test_the_mirrored_expert_follows_the_same_bend():
+    paths = []
+    for expert in ("castnet", "castnet_mirrored"):
+        (predictor := Predictor(expert=expert, modes=1)).set_map(bend())
+        paths.append(last_prediction(predictor, steady(ticks(3), [[-30, 0]], [[9, 0]])).xy)
+    assert 0 < np.abs(paths[0] - paths[1]).mean() < 1.5 and paths[1][0, 0, -1, 1] > 10
