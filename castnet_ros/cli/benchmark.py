@@ -63,7 +63,7 @@ def _print(title: str, objects: list[int], columns: list[Column]) -> None:
 
 
 def _latency(
-    watch: Stopwatch, command: list[object], maps: tuple[RoadMap, RoadMap], objects: int, frames: int
+    watch: Stopwatch, command: list[object], maps: tuple[RoadMap, RoadMap], objects: int, frames: int, nodes: int
 ) -> Column:
     """The nodes start with the map, and get it again, enlarged if so wished, while frames come."""
     from castnet_ros.evaluation.benchmark import WARM_UP_FRAMES, autoware_traffic
@@ -72,15 +72,15 @@ def _latency(
     traffic, send_again = autoware_traffic(maps[0], objects), watch.send_map(maps[1])
     watch.send_map(maps[0])()
     with watch.started(command, traffic) as (process, start_s):
-        for _ in range(10):  # until the other nodes have started too, and have read the map
-            watch.at_rate(traffic, WARM_UP_FRAMES)
-            if watch.values.get("map") != "loading" and watch.count_publishers("/diagnostics") > 1:
+        for _ in range(40):  # until the other nodes have started too, and the map is read
+            watch.at_rate(traffic, 5)
+            if watch.values.get("map") != "loading" and watch.count_publishers("/diagnostics") >= nodes:
                 break
         column = {}
         if maps[1] is not maps[0]:
             send_again()
             column["while the larger map loads"] = _spread(watch.at_rate(traffic, frames))
-        watch.at_rate(traffic, WARM_UP_FRAMES)
+        watch.at_rate(traffic, min(WARM_UP_FRAMES, frames))
         before, latencies_ms = int(watch.values.get("frames_degraded", 0)), watch.at_rate(traffic, frames)
         column |= {
             "published to received": _spread(latencies_ms),
@@ -120,7 +120,8 @@ def _live(args: argparse.Namespace, settings: Settings, maps: tuple[RoadMap, Roa
         if args.soak:
             columns = [_soak(watch, [*command, "--node", "predictor"], maps[1], n, args.soak) for n in args.objects]
             return _print("MB of the predictor node", args.objects, columns)
-        columns = [_latency(watch, command, maps, count, args.frames) for count in args.objects]
+        nodes = 1 + settings.occupancy + settings.decision
+        columns = [_latency(watch, command, maps, count, args.frames, nodes) for count in args.objects]
         _print("\nLive, at 10 Hz".ljust(43), args.objects, columns)
 
 

@@ -52,7 +52,9 @@ def write_nuscenes(predictions: Iterable[tuple[str, Prediction]], path: Path, to
         for name, each in predictions:
             for track_id, xy, probability in zip(each.track_id, each.xy, each.probability, strict=True):
                 found = (
-                    tokens.get(_key(name, each.time_s, track_id)) if tokens else (track_id, f"{name}@{each.time_s:g}")
+                    tokens.get(_key(name, each.time_s, track_id))
+                    if tokens is not None
+                    else (track_id, f"{name}@{each.time_s:g}")
                 )
                 if found is None:
                     raise CastnetError(f"--tokens has no row for {track_id} of {name} at {each.time_s:g} s. Add it.")

@@ -4,10 +4,11 @@ import pyarrow.parquet
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from made import DATA, frames_of, needs_data, steady, write_table
+from made import DATA, bend, frames_of, needs_data, steady, write_table
 
 from castnet_ros import CastnetError, Frame, ObjectClass, RoadMap, read_recordings
 from castnet_ros.features.map_index import MapIndex
+from castnet_ros.formats.maps.geojson import to_geojson
 
 CLEAN = "time_s,track_id,x,y,class\n0.0,007,1.5,-2.25,car\n0.0,Zoë,3.0,4.0,pedestrian\n0.5,007,2.5,-2.25,car\n"
 
@@ -127,3 +128,12 @@ def test_a_code_page_only_matters_in_a_name_that_is_used(tmp_path):
     path.write_bytes(text.format("Käfer").encode("cp1252"))
     with pytest.raises(CastnetError, match=r"line 3.*Save the file as UTF-8"):
         next(read_recordings(path))
+
+
+def test_a_row_of_totals_is_refused_and_a_map_is_found_in_any_letter_case(tmp_path):
+    (path := tmp_path / "a.csv").write_text("time_s,track_id,x,y\n1,a,1,2\n1,b,1,2\n2,Total,2,4\n")
+    with pytest.raises(CastnetError, match="add up the others"):
+        next(read_recordings(path))
+    path.write_text("time_s,track_id,x,y\n1,a,1,2\n")
+    (tmp_path / "Map.GeoJSON").write_text(to_geojson(bend()))
+    assert len(next(next(read_recordings(path)).events()).lanes) == 3

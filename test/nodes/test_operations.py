@@ -125,7 +125,7 @@ def test_decisions_are_fresh_or_declared_invalid_and_a_killed_node_comes_back(pe
         peer.listen(MarkerArray, "castnet/decision_markers"),
     )
     maps.publish(encode_map(Header(0, "map"), motorway(1)))
-    frames = iter(steady(1 + ticks(600), [[-380, 0], [-374, 0]], [[2, 0], [2, 0]]))
+    frames = iter(steady(1 + ticks(600), [[-380, 0], [-373.5, 0]], [[2, 0], [2, 0]]))
 
     def step(with_ego):
         frame = next(frames)
@@ -139,7 +139,11 @@ def test_decisions_are_fresh_or_declared_invalid_and_a_killed_node_comes_back(pe
     with peer.predictor(alone=False, ros_args=["-p", "occupancy:=false"]) as process:
         peer.until(lambda: "the ego is missing" in step(with_ego=False).reason)
         peer.until(
-            lambda: "no lane" in step(with_ego=True).reason and drawn and drawn[-1].markers[1].action == Marker.ADD
+            lambda: (
+                step(with_ego=True).reason == "a car is 2 m ahead"
+                and drawn
+                and drawn[-1].markers[1].action == Marker.ADD
+            )
         )
         last = [each for each in decisions if each.valid][-1]
         assert (last.lateral, last.longitudinal) == (last.KEEP, last.BRAKE) and "a car is 2 m ahead" in last.reason

@@ -61,5 +61,6 @@ def read_map(path: str | Path, projection: Projection | None = None) -> RoadMap:
 def map_beside(path: Path) -> Path | None:
     """The `map.*` file in a bag's folder or next to a recording, if there is one."""
     folders = [path, path.absolute().parent] if path.is_dir() else [path.parent]
-    candidates = (folder / f"map{suffix}" for folder in folders for suffix in READERS)
-    return next((candidate for candidate in candidates if candidate.is_file()), None)
+    found = {(folder, file.name.lower()): file for folder in folders for file in sorted(folder.glob("[Mm][Aa][Pp].*"))}
+    candidates = (found.get((folder, f"map{suffix}")) for folder in folders for suffix in READERS)
+    return next((candidate for candidate in candidates if candidate and candidate.is_file()), None)

@@ -72,7 +72,7 @@ def find_sources(inputs: Iterable[str | Path]) -> list[Path]:
 def fingerprint(source: Path) -> list[tuple[str, int, int]]:
     """The names, sizes and times of a source's files and of the maps beside it, to tell whether it has changed."""
     files = sorted(source.iterdir()) if source.is_dir() else [source]
-    files += sorted([*source.parent.glob("map.*"), *source.parent.glob(PROJECTOR_FILE)])
+    files += sorted([*source.parent.glob("[Mm][Aa][Pp].*"), *source.parent.glob(PROJECTOR_FILE)])
     return [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
 
 

@@ -49,6 +49,8 @@ class _Spool:
         self._file.flush()
         if not counts.sum():
             raise CastnetError(f"{path}: holds no tracked object. Export it again with its rows.")
+        if (last := list(self._codes["track_id"])[previous["track_id"][0]]).lower() in ("total", "totals", "sum"):
+            raise CastnetError(f"{path}: its last row, `{last}`, seems to add up the others. Remove it.")
         if not ordered:
             rows = self._read(0, int(counts.sum()))
             self._file.seek(0)
