@@ -30,6 +30,8 @@ _SENSORS = {
     "radar": "",
 }
 
+_USES = {"camera": ", which only a bundle with a camera head reads"}
+
 
 @dataclass
 class Survey:
@@ -103,7 +105,7 @@ class Survey:
         yield from [f"{counts['marked']:,} marked targets, which alone are scored"] * bool(counts["marked"])
         yield from (f"{name} for {counts[name] / objects:.0%} of the objects" for name in _PER_OBJECT if counts[name])
         yield from (f"{name} in {counts[name] / frames:.0%} of the frames" for name in _PER_FRAME if counts[name])
-        yield from (f"{name}: {counts[name]:,} messages" for name in _SENSORS if counts[name])
+        yield from (f"{name}: {counts[name]:,} messages{_USES.get(name, '')}" for name in _SENSORS if counts[name])
         yield from [f"map: {self._map()}"] if self.road_map else ()
 
     def missing(self) -> Iterator[str]:

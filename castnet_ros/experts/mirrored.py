@@ -15,7 +15,7 @@ from castnet_ros.scene.prediction import Context, Modes
 
 def _flipped(values: Any) -> Any:
     """An array or a tensor with every second entry of its last axis negated: y, vy and a heading's sine, or xy."""
-    signs = np.resize(np.float32([1, -1]), values.shape[-1])
+    signs = np.resize(np.array([1, -1], np.float32), values.shape[-1])
     return values * (values.new_tensor(signs) if isinstance(values, Tensor) else signs)
 
 

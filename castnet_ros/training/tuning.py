@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 from castnet_ros.ensemble.contexts import Contexts
 from castnet_ros.ensemble.pipeline import Pipeline
@@ -15,6 +16,7 @@ from castnet_ros.evaluation.tally import SUBJECT, Result, Scoring, score_recordi
 from castnet_ros.evaluation.targets import moments
 from castnet_ros.formats.bundle import Bundle, digest_of
 from castnet_ros.formats.recordings import find_sources, fingerprint
+from castnet_ros.scene.frame import Frame
 from castnet_ros.scene.scene import STEP_S
 from castnet_ros.settings import Settings
 from castnet_ros.training.budget import Budget
@@ -38,13 +40,15 @@ def within_budget(run: Run, minutes: float, started_at: float) -> Run:
     return replace(run, work=work, split=split_inputs(run.inputs), budget=budget)
 
 
-def _horizon(shares: list[Share]) -> int | None:
-    """The most steps of future that a target of the first few recordings has."""
-    playback = Playback(Pipeline(Settings.load(expert="constant_velocity")), every_s=STEP_S)
-    recordings = [recording for share in shares[:8] for recording in share.recordings()[:8]]
+def _scoring(shares: list[Share], contexts: Contexts) -> Scoring | None:
+    """For the most steps of future that a target of the first few recordings has. Marked targets may lie at any time."""
+    recordings = [replace(recording, road_map=None) for share in shares[:4] for recording in share.recordings()[:4]]
+    frames = (event for each in recordings for event in each.stream() if isinstance(event, Frame))
+    every_s = STEP_S if all(frame.is_target is None for frame in islice(frames, 1)) else None
+    playback = Playback(Pipeline(Settings.load(expert="constant_velocity")), every_s=every_s)
     for steps in _HORIZONS:
         if any(len(moment.targets) for each in recordings for moment in moments(each, playback, steps)):
-            return steps
+            return Scoring(contexts, every_s, steps, False, False, 0)
     return None
 
 
@@ -58,9 +62,9 @@ def judge(run: Run, tuned: Bundle) -> str:
     """Score the bundle that a run started from and the one that it made, with the default settings, as Markdown."""
     assert run.start and run.split and run.budget
     about, seconds = f"The recordings were split {run.split.description}.", run.budget.take("test")
-    if (steps := _horizon(run.split.test)) is None:
+    if (scoring := _scoring(run.split.test, Contexts.read(None, tuned.contexts))) is None:
         return f"{about}\nNo held-out track lasts long enough to be scored, so the result is untested."
-    scoring = Scoring(Contexts.read(None, tuned.contexts), STEP_S, steps, False, False, 0)
+    steps = scoring.steps
     (marker := run.work / "test.built").unlink(missing_ok=True)
     workers = run.budget.workers(run.workers, marker.stem, seconds)
     found = workers.map(partial(_score, run.start, tuned, scoring), run.split.test, "scoring")

@@ -38,7 +38,7 @@ def refuse_large_map(size: int, source: object) -> None:
         )
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=2)
 def _read(path: Path, projection: Projection | None, _version: tuple[int, ...]) -> RoadMap:
     reader = READERS[path.suffix.lower()]
     return read_osm(path, projection) if reader is read_osm else reader(path)
