@@ -95,7 +95,7 @@ def test_the_slider_moves_the_player(page):
 
 
 def test_it_shows_reliability_and_the_decision(page):
-    assert len(page.find_elements("css selector", "#uncertainty polyline")) == 6
+    assert len(page.find_elements("css selector", "#uncertainty polyline")) == 5
     assert re.match(r"Advice for the ego: \w+, \w+ \(.+\)", page.find_element("id", "decision").text)
 
 

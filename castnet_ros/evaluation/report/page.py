@@ -137,7 +137,8 @@ def page(metrics: dict[str, Any], exhibits: dict[str, Any]) -> str:
 <canvas id="stage" width="1500" height="840"></canvas>{_LEGEND}
 <p id="decision"></p>
 <p class="small"><span id="context"></span>
-Drag to pan. The player holds the start of the first three recordings.</p></section>
+Purple cells are taken or blocked in the decision's map. Drag to pan.
+ The player holds the start of the first three recordings.</p></section>
 <section id="worst"><h2>Worst cases</h2><p class="small">By minADE{modes}, one for each track.</p>{_LEGEND}
 <div id="cases"></div></section>
 {sections.recordings(metrics)}</main>

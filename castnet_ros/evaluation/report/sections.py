@@ -46,7 +46,7 @@ def uncertainty(metrics: dict[str, Any]) -> str:
     rivals = {label(name): result for name, result in results.items() if name != SUBJECT and name not in PHYSICS}
     reliability = {
         name: [(b["probability"], b["closest"]) for b in own["reliability"] if b["paths"] >= _LEAST_PATHS]
-        for name, own in (groups | rivals).items()
+        for name, own in ({label(SUBJECT): results[SUBJECT]} | rivals).items()  # a group by outcome would be biased
     }
     coverage = {
         name: [
