@@ -42,6 +42,7 @@ def joined(device: torch.device) -> Iterator[None]:
     distributed.init_process_group(backend, place, _PATIENCE, size, int(os.environ["RANK"]))
     try:
         yield
+        distributed.barrier()  # or a Gloo thread may still be freeing a tensor as Python ends, which aborts the process
     finally:
         distributed.destroy_process_group()
 

@@ -41,7 +41,7 @@ def within_budget(run: Run, minutes: float, started_at: float) -> Run:
 
 
 def _scoring(shares: list[Share], contexts: Contexts) -> Scoring | None:
-    """For the most steps of future that a target of the first few recordings has. Marked targets may lie at any time."""
+    """For the most steps of future that a target of the first few recordings has. A marked target may lie anywhere."""
     recordings = [replace(recording, road_map=None) for share in shares[:4] for recording in share.recordings()[:4]]
     frames = (event for each in recordings for event in each.stream() if isinstance(event, Frame))
     every_s = STEP_S if all(frame.is_target is None for frame in islice(frames, 1)) else None
