@@ -79,8 +79,7 @@ class PredictorNode(WorkerNode):
             try:
                 return self._inbox.objects(message)
             except NoTransformError:  # it may be on its way
-                time.sleep(_TF_WAIT_S)
-                self.take_others()
+                self.rest(_TF_WAIT_S)
         return self._inbox.objects(message)
 
     def handle_frame(self, came_at: float, message: Message, is_newest: bool) -> None:

@@ -6,10 +6,12 @@ import importlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from castnet_ros.errors import CastnetError
 from castnet_ros.formats.messages import topics
+from castnet_ros.resources import resource
 
 _SETUP = "Run `make setup` and `source env.sh` in the castnet_ros checkout, or source a workspace that holds it."
 
@@ -24,6 +26,14 @@ def loopback_environment() -> dict[str, str]:
     }
 
 
+def transport_environment() -> dict[str, str]:
+    """The variable that gives Fast DDS room for our large messages. A user's own configuration stands."""
+    is_configured = any(name.startswith(("FASTRTPS_", "FASTDDS_")) for name in os.environ)
+    if is_configured or any(Path().glob("DEFAULT_FAST*_PROFILES.xml")):
+        return {}
+    return {"FASTRTPS_DEFAULT_PROFILES_FILE": str(resource("config", "fastdds.xml"))}
+
+
 @contextmanager
 def running(ros_args: list[str]) -> Iterator[None]:
     """Keep rclpy initialised. Signals stay Python's, so Ctrl-C unwinds as it does in any command."""
@@ -32,6 +42,7 @@ def running(ros_args: list[str]) -> Iterator[None]:
         from rclpy.signals import SignalHandlerOptions
     except ImportError as error:
         raise CastnetError(f"this needs ROS 2, and rclpy does not import ({error}). {_SETUP}") from error
+    os.environ.update(transport_environment())
     try:
         rclpy.init(args=["castnet", *ros_args], signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:

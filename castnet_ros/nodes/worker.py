@@ -35,6 +35,7 @@ _MAP_INPUTS = {
 TF_INPUTS = {"/tf_static": (topics.STATIC_TF,), "/tf": (topics.TF,)}
 _KEPT_FRAMES, _KEPT_STATES = 4, 400  # while the thread is busy. Of anything else, only the newest is kept
 _SWITCH_S = 0.001  # how long a thread waits for the interpreter before it asks for it
+_STAND_BACK_S = 0.03  # the longest that the callbacks wait while a frame is worked on
 
 
 def with_parameters(settings: Settings, name: str) -> Settings:
@@ -148,6 +149,13 @@ class WorkerNode(LifecycleNode):
         while self._latest:
             self._guarded(self.handle_other, self._latest.popitem()[1])
 
+    def rest(self, seconds: float) -> None:
+        """Wait amid a frame for other messages, and handle them."""
+        self._idle.set()
+        time.sleep(seconds)
+        self._idle.clear()
+        self.take_others()
+
     def statuses(self) -> list[DiagnosticStatus]:
         """What goes on /diagnostics each second."""
         raise NotImplementedError
@@ -182,6 +190,8 @@ class WorkerNode(LifecycleNode):
                 self.health.note_frame(came_at)
                 self._waiting.append((came_at, message))
             self._arrived.notify()
+        if kind in self._frames[1] and len(self._waiting) < 2:  # the executor would take turns with the working thread
+            self._idle.wait(_STAND_BACK_S)
 
     def _complain(self, text: str) -> None:
         self.health.report(DiagnosticStatus.ERROR, text)

@@ -23,7 +23,7 @@ from castnet_ros.formats.messages import autoware, ours, topics
 from castnet_ros.formats.messages.cdr import Header
 from castnet_ros.formats.messages.odometry import encode_odometry
 from castnet_ros.formats.messages.road_maps import encode_map
-from castnet_ros.nodes.ros import need_type
+from castnet_ros.nodes.ros import need_type, transport_environment
 from castnet_ros.nodes.tf2 import best_transforms
 
 FRAMES = steady(1 + ticks(600), [[0, 0], [30, 0]], [[9, 0], [7, 0]])
@@ -171,6 +171,17 @@ def test_tf2_ros_is_asked_first_where_it_is_installed(monkeypatch):
     transforms = best_transforms()
     transforms.add(raw_transform(10**9, "map", "roof", [3, 0, 0]), static=False)
     assert [transforms.between(Header(stamp_ns, "roof"), "map")[0, 3] for stamp_ns in (10**9, 11 * 10**8)] == [103, 3]
+
+
+def test_fast_dds_gets_our_profile_unless_the_user_has_one(monkeypatch, tmp_path):
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.chdir(tmp_path)
+    assert "segment_size" in Path(transport_environment()["FASTRTPS_DEFAULT_PROFILES_FILE"]).read_text()
+    monkeypatch.setattr(os, "environ", {"FASTDDS_BUILTIN_TRANSPORTS": "UDPv4"})
+    assert not transport_environment()
+    monkeypatch.setattr(os, "environ", {})
+    (tmp_path / "DEFAULT_FASTRTPS_PROFILES.xml").touch()
+    assert not transport_environment()
 
 
 def test_the_live_benchmark_times_the_nodes_and_the_yardstick(castnet):
