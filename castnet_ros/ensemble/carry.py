@@ -10,12 +10,17 @@ from castnet_ros.ensemble.hindsight import PERIOD_S, rows_of, steps_after
 from castnet_ros.experts.expert import View
 from castnet_ros.scene.geometry import Array, as_complex, as_vectors, norm
 from castnet_ros.scene.prediction import Prediction
-from castnet_ros.scene.scene import FUTURE_S, STEP_S
+from castnet_ros.scene.scene import FUTURE_S, STEP_S, Scene
 
 _FADE_S = 3.0  # of an unforeseen change of velocity
 _DRIFT_S = _FADE_S * (1 - np.exp(-FUTURE_S / _FADE_S))
 _SECOND_AGO = -11
 _PLACE_S = 1.0  # an error of place counts as one of velocity over this time
+
+
+def _gained_mps(scene: Scene) -> Array:
+    """The change of speed (N,) over the last second."""
+    return np.asarray(scene.speed - norm(scene.past_velocity[:, _SECOND_AGO]))
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Carry:
     tolerance_mps: float
 
     def apply(self, view: View) -> tuple[Array, Prediction | None]:
-        """The mask of a later view's objects that hold their speed and move as predicted, and their paths from now."""
+        """The mask of a later view's objects that move as predicted and accelerate as before, and their new paths."""
         objects, before, age_s = view.objects, self.prediction, view.scene.time_s - self.prediction.time_s
         rows = rows_of(self.rows, objects.track_id)
         is_same = view.index is self.view.index and view.lights == self.view.lights
@@ -43,7 +48,7 @@ class Carry:
         change = as_complex(objects.velocity) - (velocity + (lead[:, 1] - lead[:, 0]) * age_s / STEP_S**2) * ~stands
         astray_m = np.abs(here - start - lead[:, 0] * age_s / STEP_S)
         holds = (rows >= 0) & (np.maximum(np.abs(change), astray_m / _PLACE_S) < self.tolerance_mps)
-        holds &= np.abs(objects.speed - norm(objects.past_velocity[:, _SECOND_AGO])) < self.tolerance_mps / 2
+        holds &= np.abs(_gained_mps(objects) - _gained_mps(before.scene)[rows]) < self.tolerance_mps / 3
         holds &= before.scene.object_class[rows] == objects.object_class
         holds &= before.scene.reversing[rows] == objects.reversing
         if not holds.any():

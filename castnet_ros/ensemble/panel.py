@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from castnet_ros.experts.learned import Learned
 
 _SHARE = 36  # objects that a thread takes at a time; more would not stay in its cache
+_LEAST_SHARE = 6  # fewer do not repay a call
 _REST_S = 5.0  # of the frames' clock, for an expert that failed
 
 
@@ -126,7 +128,8 @@ class Panel:
     def _begin(self, name: str, view: View) -> Callable[[], tuple[Modes, Array]]:
         """Hand a network's work to the helpers. The function that is given back does whatever they have not begun."""
         network, count = self._networks[name], len(view.rows)
-        inputs, size = network.inputs(view), -(-count // -(-count // _SHARE))
+        threads = self._threads if count >= self._threads * _LEAST_SHARE else 1
+        inputs, size = network.inputs(view), math.ceil(count / (threads * math.ceil(count / (threads * _SHARE))))
         shares = [[each[first : first + size] for each in inputs] for first in range(0, count, size)]
         work = partial(network.run, context=view.context, modes=self._modes)
         pending = [_helpers(self._threads - 1).submit(work, share) for share in shares] if self._threads > 1 else []

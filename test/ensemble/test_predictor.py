@@ -166,6 +166,16 @@ def test_between_key_frames_only_objects_that_change_meet_the_experts(monkeypatc
     assert asked == [[1], [0, 1, 2]]
 
 
+def test_steady_braking_is_carried_and_its_onset_is_not():
+    def frame(t):
+        braked_s = np.array([t, max(t - 2, 0)])
+        xy, velocity = [20 * t - braked_s**2 / 2, [0, 40]], [20 - braked_s, [0, 0]]
+        return Frame.of(t, "ab", np.transpose(xy), velocity=np.transpose(velocity), object_class=ObjectClass.CAR)
+
+    last_prediction(predictor := Predictor(), list(map(frame, ticks(2.3))))
+    assert predictor._pipeline._carry.apply(predictor._pipeline.view)[0].tolist() == [True, False]
+
+
 def test_the_mirrored_expert_follows_the_same_bend():
     paths = []
     for expert in ("castnet", "castnet_mirrored"):
