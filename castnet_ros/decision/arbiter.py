@@ -76,7 +76,7 @@ class Arbiter:
             braking = (
                 "the network finds the lane ahead taken or closing, and no lane to change to"
                 if not cause
-                else "so brake"
+                else "the gap ahead is closing, so brake"
             )
         if braking:
             self._braked_s = time_s

@@ -16,6 +16,7 @@ _STEP_M, _BEHIND, _AHEAD = 4.0, 45, 50  # points
 _MARKS_M = _STEP_M * np.arange(-_BEHIND, _AHEAD + 1)
 _CHANGE_S, _LEAST_CHANGE_M = 3.5, 15.0  # a lane must go on for this long
 _WORTH_CHANGES = 2.5  # and this many times as long to be worth a change
+_OPEN_ROAD_MPS = 8.0  # from this speed on, a road without a map is taken to have lanes on both sides
 _PROBES = 4
 _SIDES = np.array([1, -1])  # left, right
 
@@ -45,10 +46,11 @@ class Corridor:
         return as_vectors(np.interp(places.real, _MARKS_M, self.line) + 1j * places.imag * way / np.abs(way))
 
 
-def _without_lanes(xy: Array, course: float, reach_m: float, index: MapIndex) -> Corridor:
+def _without_lanes(xy: Array, course: float, speed: float, reach_m: float, index: MapIndex) -> Corridor:
     corridor = Corridor(complex(*xy) + _MARKS_M * np.exp(1j * course), DEFAULT_LANE_WIDTH_M, has_lanes=False)
     if index.is_empty or index.road_map.lanes:
-        cause = "" if index.is_empty else "the ego is in none of the map's lanes"
+        unmapped = "no map shows a lane" if speed < _OPEN_ROAD_MPS else ""
+        cause = unmapped if index.is_empty else "the ego is in none of the map's lanes"
         return Corridor(corridor.line, corridor.width_m, (cause, cause), has_lanes=False)
     across = 1j * corridor.width_m * _SIDES[:, None, None] * np.linspace(0.25, 1, 4)
     points = corridor.world(np.linspace(0, reach_m, _PROBES)[:, None] + across)
@@ -84,7 +86,7 @@ def corridor_of(
     best = routes.pick(np.zeros((1, 1), np.int64))
     width_m = index.road_map.lanes[index.lanes.lane_at(best.point[0, 0])].width_m if best.valid.any() else 0
     if not abs(best.offset_m[0, 0]) < 0.75 * width_m:
-        return _without_lanes(xy, course, reach_m, index)
+        return _without_lanes(xy, course, speed, reach_m, index)
     ahead = as_complex(best.xy(_MARKS_M[_BEHIND:]))[0, 0]
     line = np.concatenate([index.lanes.behind(best.point[0, 0], ahead[0], -_MARKS_M[:_BEHIND]), ahead])
     corridor, mapped_m = Corridor(line, width_m), float(best.ahead_m[0, 0])

@@ -127,3 +127,9 @@ def test_decide_writes_a_row_for_each_frame(castnet, tmp_path):
     ]
     assert sum(rows[-1][f"probability_{name}"] for name in ("keep", "left", "right")) == pytest.approx(1)
     assert "a car is 32 m ahead" in rows[-1]["reason"]
+
+
+def test_without_a_map_only_an_open_road_is_taken_to_have_more_lanes():
+    assert decisions(frames_of(3.5, [SLOW]), None)[-1].label.startswith("right")
+    town = decisions(steady(ticks(3, 4) - 3, [[0, 0], [11, 0]], [[6, 0], [1, 0]], is_ego=[True, False]), None)
+    assert town[-1].label == "keep, brake" and all(each.label.startswith("keep") for each in town)
