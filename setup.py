@@ -22,7 +22,7 @@ setup(
         "numpy>=1.26",
         "onnxruntime>=1.18",
         "opencv-python-headless>=4.8",
-        "pyarrow>=14",
+        "pyarrow>=14,<26",  # 26 does not import beside the NumPy 1 of a ROS installation, and does not tell pip
         "pyproj>=3.5",
         "PyYAML>=6",
         "rosbags>=0.11",

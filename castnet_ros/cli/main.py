@@ -44,6 +44,9 @@ def guarded(command: Callable[[], int | None]) -> int:
     except (CastnetError, OSError) as error:
         print(f"castnet: error: {error}", file=sys.stderr)
         return 1
+    except ImportError as error:
+        print(f"castnet: error: a dependency does not import ({error}). See docs/install.md.", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         return 130
 
